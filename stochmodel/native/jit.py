@@ -1,0 +1,127 @@
+"""Hot loops for numba, which is imported only when one of them has to run compiled."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections.abc import Callable
+from functools import cache, cached_property, update_wrapper
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import numpy as np
+
+P = ParamSpec("P")
+R = TypeVar("R")
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Python does about this many passes of an inner loop in the time that numba takes to load.
+PYTHON_STEPS = 150_000
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
+
+_lock = threading.RLock()
+_unregistered: list[Callable[..., Any]] = []
+_steps_left: float = PYTHON_STEPS
+
+
+class Loop(Generic[P, R]):
+    """A function with two forms that give the same numbers. Calling it runs the compiled one."""
+
+    def __init__(self, function: Callable[P, R]) -> None:
+        self._function = function
+        update_wrapper(self, function)
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        return self.compiled(*args, **kwargs)
+
+    def python(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        """Run as plain Python, as silent about overflow and 0/0 as the compiled form."""
+        with np.errstate(all="ignore"):
+            return self._function(*args, **kwargs)
+
+    def sized(self, steps: float) -> Callable[P, R]:
+        """The form that is quicker for about `steps` passes of the inner loop.
+
+        The allowance is shared by the whole process, so many small calls also end up compiled.
+        """
+        global _steps_left
+        _steps_left -= steps
+        return self.python if _steps_left >= 0 else self.compiled
+
+    @cached_property
+    def compiled(self) -> Callable[P, R]:
+        """The numba dispatcher."""
+        import numba
+
+        with _lock:
+            _watch_compiler()
+            while _unregistered:
+                numba.extending.register_jitable(**_OPTIONS)(_unregistered.pop())
+            try:
+                dispatcher: Callable[P, R] = numba.njit(cache=True, **_OPTIONS)(self._function)
+            except RuntimeError:  # numba found no folder that it may write to
+                return numba.njit(**_OPTIONS)(self._function)  # type: ignore[no-any-return]
+            _survive_failed_saves(dispatcher)
+            return dispatcher
+
+    @property
+    def _numba_type_(self) -> Any:
+        """Lets one compiled loop call another."""
+        import numba
+
+        return numba.typeof(self.compiled)
+
+
+def jit(function: Callable[P, R]) -> Loop[P, R]:
+    """Mark a loop that Python calls: cached on disk, free of the GIL, with NumPy's rules for division.
+
+    numba renews the cache when the loop's own file changes, not when a `jitable` in another file does.
+    """
+    return Loop(function)
+
+
+def jitable(function: F) -> F:
+    """Mark a helper of loops. It stays a plain function, and is compiled into the loops that call it."""
+    _unregistered.append(function)
+    return function
+
+
+def _survive_failed_saves(dispatcher: Any) -> None:
+    """A full disk must cost the cache, not the result."""
+    store = getattr(dispatcher, "_cache", None)
+    if store is None:
+        return
+    save = store.save_overload
+
+    def try_to_save(*args: Any) -> None:
+        try:
+            save(*args)
+        except OSError as error:
+            logging.getLogger("stochmodel").debug("compiled code was not cached: %s", error)
+
+    store.save_overload = try_to_save
+
+
+@cache
+def _watch_compiler() -> None:
+    """Explain the wait, the first time that numba compiles one of our loops instead of loading it."""
+    from numba.core import event
+
+    class Notice(event.Listener):  # type: ignore[misc]
+        given = False
+
+        def on_start(self, started: Any) -> None:
+            dispatcher = started.data["dispatcher"]
+            if self.given or not dispatcher.py_func.__module__.startswith("stochmodel."):
+                return
+            self.given = True
+            how_often = (
+                "once per install"
+                if dispatcher.stats.cache_path
+                else "on every run until NUMBA_CACHE_DIR names a folder that can be written"
+            )
+            logging.getLogger("stochmodel").warning("Compiling, %s: this takes a few seconds.", how_often)
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    event.register("numba:compile", Notice())
