@@ -1,0 +1,1 @@
+"""Exact analysis: state spaces, classes, elimination and transients. Nothing here prints."""

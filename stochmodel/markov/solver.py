@@ -1,0 +1,132 @@
+"""Long-run laws, absorption and passage: everything that does not depend on a horizon. All exact."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from stochmodel.markov.chain import Chain
+from stochmodel.markov.linear.elimination import Factors
+from stochmodel.markov.linear.plan import Plan
+from stochmodel.markov.structure import Structure
+from stochmodel.markov.wide import Floats, Ints, Mask, Wide
+
+
+class Solver:
+    """A chain with its classes and factors, each computed once.
+
+    One state of each closed class, its root, is given a way out at rate 1. That makes the equations regular,
+    and the time spent in a root is then the probability of ending in its class.
+    """
+
+    def __init__(self, chain: Chain) -> None:
+        self.chain = chain
+
+    @cached_property
+    def structure(self) -> Structure:
+        return Structure(self.chain)
+
+    @cached_property
+    def plan(self) -> Plan:
+        return Plan(self.structure)
+
+    @cached_property
+    def roots(self) -> Ints:
+        return self.plan.order[self.structure.starts[1:][self.structure.closed] - 1]
+
+    @cached_property
+    def leak(self) -> Floats:
+        """The rate at which each state leaves its class."""
+        return self.chain.row_sums(self.chain.rates * ~self.structure.inner)
+
+    @cached_property
+    def factors(self) -> Factors:
+        leak = self.leak.copy()
+        leak[self.roots] = 1
+        return Factors(self.plan, Wide.of(leak))
+
+    @property
+    def residual(self) -> float | None:
+        return self.factors.residual if "factors" in vars(self) else None
+
+    @property
+    def transient(self) -> Mask:
+        return ~self.structure.recurrent
+
+    @cached_property
+    def occupation(self) -> Wide:
+        """From the initial law: the expected time in each transient state, and the chance of each root."""
+        return self.factors.left(self.chain.initial)
+
+    @cached_property
+    def stationary(self) -> Wide:
+        """Each recurrent state's share of the stationary law of its class; 0 for transient states."""
+        structure, recurrent = self.structure, self.structure.recurrent
+        if (structure.sizes[structure.closed] == 1).all():
+            return Wide.of(recurrent)
+        start = np.zeros(self.chain.size)
+        start[self.roots] = 1
+        shares = self.factors.left(start, within=True)
+        classes = structure.class_of[recurrent]
+        shares[recurrent] = shares[recurrent] / shares[recurrent].sum_by(classes, structure.count)[classes]
+        return shares
+
+    @cached_property
+    def limit(self) -> Floats:
+        """The long-run share of time in each state, from the initial law."""
+        structure = self.structure
+        if structure.closed.sum() == 1:
+            return self.stationary.floats()
+        chance = np.zeros(structure.count)
+        chance[structure.closed] = self.occupation[self.roots].floats()
+        return np.asarray(self.stationary.floats() * (chance / chance.sum())[structure.class_of])
+
+    def recurrence_times(self, states: Ints) -> Wide:
+        """Kac's formula. In continuous time, the mean time between entries: none if it absorbs."""
+        visits = self.stationary[states]
+        if self.chain.discrete:
+            return Wide.of(1.0) / visits
+        times = Wide.of(1.0) / (visits * self.chain.exits[states])
+        times[self.chain.absorbing[states]] = np.nan
+        return times
+
+    @cached_property
+    def absorption_times(self) -> Wide:
+        """The mean time from each state until a recurrent one."""
+        return self.factors.right(self.transient.astype(float))
+
+    def absorption_probabilities(self, state: int) -> Wide:
+        """The chance, from each state, of ending in this absorbing one."""
+        reward = np.zeros(self.chain.size)
+        reward[state] = 1
+        return self.factors.right(reward)
+
+    def passage(self, target: Mask) -> tuple[float, float, float, float]:
+        """The probability, mean, sd and conditional mean of the time to reach absorbing states."""
+        time = self.occupation * self.transient
+        hit = self.occupation[target].sum()
+        if not hit.sign:
+            return 0.0, math.inf, math.inf, math.nan
+        again = self.factors.left(time)
+        if self.occupation[self.roots[~target[self.roots]]].sum().sign:
+            probability = hit.number()
+            return min(probability, 1.0), math.inf, math.inf, (again[target].sum() / hit).number()
+        mean = time.sum()
+        square = again[self.transient].sum() * 2.0 - mean * float(self.chain.discrete)
+        variance = square - mean * mean
+        if mean.sign and (variance / square).floats() < 1e-3:
+            variance = self._small_variance(time)
+        return 1.0, mean.number(), variance.sqrt().number(), mean.number()
+
+    def _small_variance(self, time: Wide) -> Wide:
+        """The variance as a sum of squared jumps of a martingale, where the moments would cancel."""
+        chain, left = self.chain, self.absorption_times
+        step = float(chain.discrete)
+        jumps = left[chain.indices] - left[chain.sources] + step
+        start = left - (left * chain.initial).sum()
+        variance = (time[chain.sources] * jumps * jumps * chain.rates).sum() + (
+            start * start * chain.initial
+        ).sum()
+        return variance if chain.stay is None else variance + (time * chain.stay).sum()

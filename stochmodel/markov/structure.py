@@ -1,0 +1,103 @@
+"""Communicating classes and periods. They depend only on which moves exist."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from stochmodel.markov.chain import Chain, row_starts
+from stochmodel.markov.wide import Ints, Mask
+from stochmodel.native.jit import jit
+
+
+class Structure:
+    """The classes of a chain, numbered so that no move leads to an earlier one (Tarjan's algorithm)."""
+
+    def __init__(self, chain: Chain) -> None:
+        self.chain = chain
+        self.class_of, self._depth, *work = (np.zeros(chain.size, np.int32) for _ in range(6))
+        self.order = np.empty(chain.size, np.int32)
+        """The states, class by class."""
+        cursor = chain.indptr[:-1].copy()
+        self.count: int = _components.sized(chain.size + len(chain.rates))(
+            chain.indptr, chain.indices, self.class_of, self.order, self._depth, cursor, *work
+        )
+        self.class_of += self.count
+        self.sizes = np.bincount(self.class_of, minlength=self.count)
+        self.starts = row_starts(self.sizes)
+        self.inner: Mask = self.class_of[chain.sources] == self.class_of[chain.indices]
+        """Which moves stay within their class."""
+        self.closed = np.ones(self.count, bool)
+        self.closed[self.class_of[chain.sources[~self.inner]]] = False
+        self.recurrent: Mask = self.closed[self.class_of]
+        """Which states are in a closed class."""
+
+    def members(self, number: int) -> Ints:
+        return np.sort(self.order[self.starts[number] : self.starts[number + 1]])
+
+    @cached_property
+    def by_first_state(self) -> Ints:
+        """The class numbers, in the order of each class's first state."""
+        return np.argsort(np.minimum.reduceat(self.order, self.starts[:-1]))
+
+    @cached_property
+    def periods(self) -> Ints:
+        """The greatest common divisor of the lengths of each class's cycles; 0 if it has none."""
+        sources, targets = self.chain.sources[self.inner], self.chain.indices[self.inner]
+        periods = np.zeros(self.count, np.int32)
+        np.gcd.at(periods, self.class_of[sources], self._depth[sources] + 1 - self._depth[targets])
+        if self.chain.stay is not None:
+            periods[self.class_of[self.chain.stay > 0]] = 1
+        return periods
+
+
+@jit
+def _components(
+    indptr: Ints,
+    indices: Ints,
+    class_of: Ints,
+    order: Ints,
+    depth: Ints,
+    cursor: Ints,
+    seen_at: Ints,
+    low: Ints,
+    path: Ints,
+    waiting: Ints,
+) -> int:
+    """Number the classes -1, -2, ... as they are completed, fill `order` from its end, and count them."""
+    unplaced = len(order)
+    clock = count = waiters = 0
+    for root in range(len(order)):
+        if seen_at[root]:
+            continue
+        top = 0
+        path[0] = root
+        while top >= 0:
+            state = path[top]
+            if not seen_at[state]:
+                clock += 1
+                seen_at[state] = low[state] = clock
+                depth[state] = top
+                waiting[waiters] = state
+                waiters += 1
+            if cursor[state] < indptr[state + 1]:
+                other = indices[cursor[state]]
+                cursor[state] += 1
+                if not seen_at[other]:
+                    top += 1
+                    path[top] = other
+                elif class_of[other] == 0 and seen_at[other] < low[state]:
+                    low[state] = seen_at[other]
+                continue
+            top -= 1
+            if low[state] == seen_at[state]:
+                count += 1
+                while class_of[state] == 0:
+                    waiters -= 1
+                    unplaced -= 1
+                    order[unplaced] = waiting[waiters]
+                    class_of[waiting[waiters]] = -count
+            elif low[state] < low[path[top]]:
+                low[path[top]] = low[state]
+    return count

@@ -1,0 +1,267 @@
+"""The law of a chain at given times: p(0) P^n, or the solution of the master equation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from stochmodel.errors import RunError
+from stochmodel.markov.chain import Chain
+from stochmodel.markov.linear.elimination import Factors
+from stochmodel.markov.solver import Solver
+from stochmodel.markov.wide import Floats, Ints, Wide
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# Rough seconds. They choose between methods from the sizes alone, so the choice is the same on any machine.
+_SCIPY_IMPORT = 0.15
+_QUICK = 2.0
+_DENSE_AT_MOST = 8.0
+_HOPELESS = 1800.0
+
+_DENSE_STATES = 3000
+_NEGLIGIBLE = 1e-300  # below this, arithmetic is slow on some processors
+_REACH = 8  # a long step covers this many time constants of the resolvent
+_TERMS = 60
+_TOLERANCE = 2e-14
+
+
+class Evolution:
+    """Moves laws forward in time, by the cheapest of three methods.
+
+    Uniformisation (Jensen, 1953) and repeated squaring add and multiply non-negative numbers, and are exact
+    to rounding. A large chain that is stiff, or is followed for long, takes long implicit steps instead,
+    whose estimated absolute error is kept in `error`. A law may consist of `layers` of unlike magnitudes.
+    """
+
+    def __init__(self, solver: Solver, layers: int = 1) -> None:
+        self.solver, self.chain, self.layers = solver, solver.chain, layers
+        self.error: float | None = None
+        self._speed = 1.0 if self.chain.discrete else float(self.chain.exits.max())
+        self._step_cost = 6e-6 + 1e-9 * (len(self.chain.rates) + 2 * self.chain.size)
+
+    def laws(self, times: Floats, start: Floats | None = None) -> Iterator[Floats]:
+        """The law at each of the increasing `times`, from `start` (by default the initial law) at time 0."""
+        law = self.chain.initial if start is None else start
+        gaps = np.diff(times, prepend=0.0)
+        if not len(self.chain.rates) or not gaps.any():
+            yield from (law for _ in gaps)
+            return
+        if math.isinf(self._speed * float(times[-1])):
+            raise RunError("the last time, multiplied by the fastest rate, is past the range of a float")
+        if not self.chain.discrete:  # the gaps of an even grid differ by rounding; make them one
+            usual = float(np.median(gaps))
+            gaps[np.abs(gaps - usual) <= 4 * np.spacing(times)] = usual
+        lengths, counts = np.unique(gaps[gaps > 0], return_counts=True)
+        stepping = _SCIPY_IMPORT + float(self._steps(lengths) @ counts) * self._step_cost
+        size = self.chain.size
+        products = float((np.log2(1 + self._speed * lengths) + 18).sum())
+        squaring = products * (2e-5 + size**3 / 2e10) if size <= _DENSE_STATES else math.inf
+        if squaring < min(stepping, _DENSE_AT_MOST):
+            known, power = 0.0, np.empty(0)
+            for gap in gaps:
+                if gap and gap != known:
+                    known, power = gap, self._dense_power(gap)
+                law = law @ power if gap else law
+                yield law
+        else:
+            advance = self.step if stepping < _QUICK else _LongSteps(self).advance
+            for gap in gaps:
+                law = advance(law, float(gap))
+                yield law
+
+    def step(self, law: Floats, span: float) -> Floats:
+        """Advance by single steps of P, or of the uniformised chain."""
+        if span == 0:
+            return law
+        first, weights = (int(span), np.ones(1)) if self.chain.discrete else poisson(self._speed * span)
+        total = np.zeros(len(law))
+        for k in range(first + len(weights)):
+            if k:
+                law = np.asarray(self._forward @ law)
+            if k % 32 == 31:
+                law[np.abs(law) < _NEGLIGIBLE] = 0
+                if not law[self._moving].any():
+                    return total + law * float(weights[max(0, k - first) :].sum())
+            if k >= first:
+                total += weights[k - first] * law
+        return total
+
+    def cost(self, span: float) -> float:
+        return float(self._steps(np.array(span))) * self._step_cost
+
+    def _steps(self, spans: Floats) -> Floats:
+        mean = self._speed * spans
+        return mean if self.chain.discrete else mean + 9 * np.sqrt(mean) + 10
+
+    def _entries(self) -> tuple[Ints, Ints, Floats]:
+        chain = self.chain
+        return (chain if chain.discrete else chain.stepped(1 / self._speed)).entries()
+
+    @cached_property
+    def _moving(self) -> Ints:
+        return np.flatnonzero(~self.chain.absorbing)
+
+    @cached_property
+    def _forward(self) -> csr_array[np.float64]:
+        from scipy.sparse import csr_array
+
+        rows, columns, values = self._entries()
+        return csr_array((values, (columns, rows)), shape=(self.chain.size, self.chain.size))
+
+    def _dense_power(self, span: float) -> Floats:
+        size = self.chain.size
+        base = np.zeros((size, size))
+        rows, columns, values = self._entries()
+        np.add.at(base, (rows, columns), values)
+        if self.chain.discrete:
+            power = base
+            for bit in bin(int(span))[3:]:
+                power = _stochastic(power @ power)
+                if bit == "1":
+                    power = _stochastic(power @ base)
+            return power
+        squarings = max(0, math.ceil(math.log2(self._speed * span))) + 4
+        base *= math.ldexp(self._speed * span, -squarings)
+        power = np.eye(size)
+        for k in range(12, 0, -1):
+            power = np.eye(size) + base @ power / k
+        power = _stochastic(power)
+        for _ in range(squarings):
+            power = _stochastic(power @ power)
+        return power
+
+
+class _LongSteps:
+    """Steps of any length, as a series in the resolvent M = (I - cQ)^-1.
+
+    exp(hQ) = M sum L_k(h/c) (I - M)^k with Laguerre's polynomials, and P^h is the same with Meixner's. The
+    series converges quickly once all that is faster than c has died out, so c grows as the law settles.
+    Where it does not pay, single steps are taken.
+    """
+
+    def __init__(self, evolution: Evolution) -> None:
+        self._evolution, self._solver, self._stride = evolution, evolution.solver, 1
+        chain = evolution.chain
+        if chain.discrete:
+            # A periodic chain never settles, but the chain seen once per period does.
+            period = math.lcm(*(int(p) for p in np.unique(self._solver.structure.periods) if p))
+            if period > 1 and (power := _sparse_power(chain, period)):
+                self._solver, self._stride = Solver(power), period
+        plan = self._solver.plan
+        work = 2e-9 * plan.updates + 40 * (1e-4 + 1e-8 * (len(plan.later) + 4 * chain.size))
+        self._least = max(1.0, work / evolution._step_cost) / evolution._speed / self._stride
+        """The shortest long step that is cheaper than single ones."""
+        self._constant = 0.0
+        self._elapsed = self._spent = 0.0
+        self._factored: tuple[float, Factors] | None = None
+
+    def advance(self, law: Floats, span: float) -> Floats:
+        evolution, discrete = self._evolution, self._evolution.chain.discrete
+        if discrete:
+            law, span = evolution.step(law, span % self._stride), span // self._stride
+        while span > 0:
+            length = min(span, _REACH * self._constant)
+            if length >= self._least and not self._solver.plan.iterated.any():
+                length = math.floor(length) if discrete else length
+                after = self._long_step(law, length)
+                if after is None:
+                    continue
+            elif self._settled(law):
+                return law
+            else:
+                length = min(span, max(self._least, self._elapsed / 2))
+                length = math.ceil(length) if discrete else length
+                after = self._single_steps(law, length * self._stride)
+                if span >= self._least:
+                    self._constant = 2.0 ** math.ceil(math.log2(2 * self._least / _REACH))
+            law, span, self._elapsed = after, span - length, self._elapsed + length
+        return law
+
+    def _single_steps(self, law: Floats, span: float) -> Floats:
+        self._spent += self._evolution.cost(span)
+        if self._spent > _HOPELESS:
+            raise RunError(
+                f"the law of these {len(law):,} states is still changing quickly at time "
+                f"{self._elapsed * self._stride:.4g}, and following it further would take hours",
+                hint="Ask for an earlier time, or simulate with `stochmodel run`.",
+            )
+        return self._evolution.step(law, span)
+
+    def _settled(self, law: Floats) -> bool:
+        """Without factors there are no long steps, but a law that has reached its limit stays there."""
+        evolution = self._evolution
+        if not self._solver.plan.iterated.any() or self._spent < 5 * _QUICK or evolution.layers > 1:
+            return False
+        distance = float(np.abs(law - evolution.solver.limit).sum())
+        if distance < 1e-10:
+            evolution.error = max(evolution.error or 0.0, 2 * distance)
+        return distance < 1e-10
+
+    def _long_step(self, law: Floats, length: float) -> Floats | None:
+        """The law after `length`, or None if the series is too slow. Either way, adapt the constant."""
+        evolution, constant = self._evolution, self._constant
+        if self._factored is None or self._factored[0] != constant:
+            self._factored = constant, Factors(self._solver.plan, Wide.of(self._solver.leak + 1 / constant))
+        factors = self._factored[1]
+
+        def resolve(x: Floats) -> Floats:
+            return factors.left(x).floats() / constant
+
+        def norms(x: Floats) -> Floats:
+            return np.asarray(np.abs(x).reshape(evolution.layers, -1).sum(axis=1))
+
+        tau, a = length / constant, 1 + evolution.chain.discrete / constant
+        term = resolve(law)
+        total, scale = term.copy(), np.maximum(norms(term), _NEGLIGIBLE)
+        previous, weight, largest = 0.0, 1.0, 1.0
+        for k in range(_TERMS):
+            previous, weight = weight, (((1 + a) * k + 1 - tau) * weight - a * k * previous) / (k + 1)
+            largest = max(largest, abs(weight))
+            term = term - resolve(term)
+            total += weight * term
+            size = float((norms(term) / scale).max())
+            if size <= _TOLERANCE:
+                evolution.error = (evolution.error or 0.0) + 10 * largest * max(size, 1e-16)
+                if length > constant:
+                    self._constant *= 256 if k < 3 else 4 if k < 15 else 2 if k < 32 else 1
+                return total
+            if not size < 1e3:
+                break
+        self._constant /= 2
+        return None
+
+
+def poisson(mean: float) -> tuple[int, Floats]:
+    """The first count that matters and the Poisson probabilities from there on, by ratios from the mode."""
+    mode, width = int(mean), math.sqrt(mean)
+    below = np.cumprod(np.arange(mode, max(0, mode - int(38 * width) - 1), -1) / mean)
+    above = np.cumprod(mean / np.arange(mode + 1, mode + int(10 * width) + 30))
+    below = below[below > _NEGLIGIBLE]
+    weights = np.concatenate([below[::-1], [1.0], above[: 4 + np.count_nonzero(above > 1e-20)]])
+    return mode - len(below), weights / weights.sum()
+
+
+def _stochastic(matrix: Floats) -> Floats:
+    """Restore the row sums, whose rounding errors each squaring would double."""
+    matrix[np.abs(matrix) < _NEGLIGIBLE] = 0
+    matrix /= matrix.sum(axis=1, keepdims=True)
+    return matrix
+
+
+def _sparse_power(chain: Chain, exponent: int) -> Chain | None:
+    """The chain P^exponent, if it stays sparse."""
+    power = base = chain.matrix()
+    for bit in bin(exponent)[3:]:
+        if float(np.diff(power.indptr)[power.indices].sum()) > 50 * base.nnz + 1e7:
+            return None
+        power = power @ power
+        if bit == "1":
+            power = power @ base
+    table = power.tocoo()
+    return Chain.from_moves(table.row, table.col, table.data, discrete=True, initial=chain.initial)
