@@ -1,0 +1,55 @@
+"""Stochastic population models from one YAML file.
+
+import stochmodel
+
+result = stochmodel.run("sis", runs=10_000, seed=1)
+result.outcomes["extinct"].mean
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from stochmodel.errors import LimitError, ModelError, RunError, StochmodelError, UnsupportedError, UsageError
+from stochmodel.version import __version__
+
+if TYPE_CHECKING:
+    from stochmodel.api.loading import load
+    from stochmodel.api.simulation import RunResult, run
+    from stochmodel.compiler.model import Model
+    from stochmodel.experiments.statistics import Statistics
+
+# Loaded on first use, so that each command imports only what it needs.
+_LAZY = {
+    "Model": "compiler.model",
+    "RunResult": "api.simulation",
+    "Statistics": "experiments.statistics",
+    "load": "api.loading",
+    "run": "api.simulation",
+}
+
+__all__ = [
+    "LimitError",
+    "Model",
+    "ModelError",
+    "RunError",
+    "RunResult",
+    "Statistics",
+    "StochmodelError",
+    "UnsupportedError",
+    "UsageError",
+    "__version__",
+    "load",
+    "run",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from stochmodel.cli.app import main
+
+main()

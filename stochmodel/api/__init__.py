@@ -1,0 +1,1 @@
+"""The functions and results that both Python programs and the commands use."""

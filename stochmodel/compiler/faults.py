@@ -1,0 +1,89 @@
+"""Words a fault that shows only in some state, for every runner and solver alike."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+
+from stochmodel.compiler.compartments import exits_requirement
+from stochmodel.compiler.model import CompartmentModel, Model, Transition
+from stochmodel.errors import RunError
+from stochmodel.expr.distributions import Requirement
+from stochmodel.expr.evaluate import Floats, value_of
+from stochmodel.expr.printing import show_number, show_state
+from stochmodel.expr.terms import Term
+
+
+class Moment:
+    """A state of a model, at a time and in a run where those are known. Runs count from 0."""
+
+    def __init__(
+        self,
+        model: Model,
+        constants: Sequence[float] | Floats,
+        state: Sequence[float] | Floats,
+        time: float = math.nan,
+        run: int | None = None,
+    ) -> None:
+        self.model, self.constants, self.state, self.time, self.run = model, constants, state, time, run
+
+    def __str__(self) -> str:
+        clock = "step" if self.model.discrete else "t ="
+        when = "" if math.isnan(self.time) else f"at {clock} {show_number(self.time, 6)} "
+        run = "" if self.run is None else f"of run {self.run + 1} "
+        return f"{when}{run}in the state {show_state((v.name for v in self.model.variables), self.state)}"
+
+    def value(self, term: Term) -> float:
+        return value_of(term, self.constants, self.state, self.time)
+
+    def broken(self, requirements: Iterable[Requirement]) -> RunError | None:
+        """The error for the first requirement that does not hold here."""
+        for requirement in requirements:
+            if self.value(requirement.condition) != 1:
+                cause = requirement.message.replace("{}", show_number(self.value(requirement.subject)))
+                return RunError(f"{cause}, {self}", requirement.place, requirement.hint)
+        return None
+
+
+def bad_transition(moment: Moment) -> RunError:
+    """The error for a state in which some propensity, probability or count is not valid."""
+    model = moment.model
+    assert isinstance(model, CompartmentModel)
+    active = [transition for transition in model.transitions if _is_on(transition, moment)]
+    for transition in active:
+        if transition.timing in ("propensity", "per_capita") and isinstance(transition.law, Term):
+            value = moment.value(transition.law)
+            if not 0 <= value < math.inf:
+                return _bad_rate(transition, value, moment)
+            if value == 0:
+                continue
+        if error := moment.broken(transition.requirements):
+            return error
+    for source in dict.fromkeys(
+        t.source for t in active if t.timing == "probability" and t.source is not None
+    ):
+        exits = [t for t in active if t.source == source and t.timing == "probability"]
+        if error := moment.broken([exits_requirement(model.variables[source].name, exits)]):
+            return error
+    hint = "Check the rates for runaway growth."
+    return RunError(f"the propensities sum past the range of a float {moment}", model.source.spec.place, hint)
+
+
+def _is_on(transition: Transition, moment: Moment) -> bool:
+    # Any amount will do for one individual, so that this serves the ODE limit too.
+    needs = transition.branches[0].needs
+    return moment.value(transition.guard) == 1 and all(moment.state[i] > n - 1 for i, n in needs)
+
+
+def _bad_rate(transition: Transition, value: float, moment: Moment) -> RunError:
+    subject = "the propensity" if transition.timing == "propensity" else "the per_capita rate"
+    if value < 0:
+        cause, hint = f"negative ({show_number(value, 6)})", "Write max(0, ...), or turn it off with 'when'."
+    elif math.isnan(value):
+        cause, hint = (
+            "undefined (NaN)",
+            "Look for 0/0, or the log or root of a negative number; guard it with 'when'.",
+        )
+    else:
+        cause, hint = "infinite", "Look for a division by zero, and guard it with 'when'."
+    return RunError(f"{subject} of '{transition.name}' is {cause} {moment}", transition.place, hint)

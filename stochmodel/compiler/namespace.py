@@ -1,0 +1,128 @@
+"""The names of one model, and what each means before a run, during it and at its end."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
+from enum import Enum, auto
+from typing import Literal
+
+from stochmodel.compiler.model import Constant, Feature, Tracker, Variable
+from stochmodel.errors import Place, Problems
+from stochmodel.expr import terms
+from stochmodel.expr.distributions import Distribution, Requirement
+from stochmodel.expr.evaluate import value_of
+from stochmodel.expr.lowering import Lowering
+from stochmodel.expr.printing import show_number
+from stochmodel.expr.syntax import Call
+from stochmodel.expr.terms import Term
+from stochmodel.expr.text import Text
+from stochmodel.expr.tokens import RESERVED, is_name
+
+# Stands in for an expression whose fault is already reported. Nothing that reads it is checked.
+FAULTY = terms.leaf("faulty")
+
+
+class Scope(Enum):
+    """When an expression is evaluated, and hence what it may use."""
+
+    SETTING = auto()  # before any run: parameters
+    PARAMETER = auto()  # for each run: also distributions
+    INITIAL = auto()  # also the initial values
+    STATE = auto()  # during a run: parameters, the state, observables and t
+    OUTCOME = auto()  # at its end: also outcomes and statistics of the path
+
+
+class Namespace:
+    """Grows as the phases of the compiler define things; `Model` is its frozen result."""
+
+    def __init__(self, problems: Problems) -> None:
+        self.problems = problems
+        self.declared: dict[str, tuple[str, Text]] = {}  # role, and the key as written
+        self.start: dict[str, Term] = {}  # parameters and initial values
+        self.live: dict[str, Term] = {}  # parameters, state and observables
+        self.final: dict[str, Term] = {}  # outcomes
+        self.constants: list[Constant] = []
+        self.known: dict[int, float] = {}  # the constants that are the same in every run
+        self.requirements: list[Requirement] = []
+        self.variables: list[Variable] = []
+        self.trackers: list[Tracker] = []
+        self.features: dict[Feature, Place] = {}
+        self.functions: dict[str, Callable[[Call, Lowering], Term]] = {}  # of the state, such as `fired`
+        self._tracked: dict[Hashable, Term] = {}
+
+    def declare(self, name: Text, role: str) -> bool:
+        """Claim a name for 'a parameter', 'a compartment', ...; false if it cannot have it."""
+        if name in self.declared:
+            other, first = self.declared[name]
+            line = f" (line {first.place.line})" if first.place.line else ""
+            self.problems.add(f"'{name}' is already {other}{line}", name.place, "Rename one of them.")
+        elif name in RESERVED:
+            meaning = "time" if name == "t" else "part of the expression language"
+            self.problems.add(f"'{name}' is {meaning}, so it cannot be {role}", name.place, "Rename it.")
+        elif "[" in name:
+            message = f"'{name}' has an index, and this version does not support 'groups'"
+            self.problems.add(message, name.place, "Write out one name for each group.")
+        elif not is_name(name):
+            hint = "A name has letters, digits and '_', and does not start with a digit."
+            self.problems.add(f"'{name}' cannot be the name of {role}", name.place, hint)
+        else:
+            self.declared[name] = role, name
+            return True
+        return False
+
+    def role(self, name: str) -> str:
+        return self.declared[name][0] if name in self.declared else ""
+
+    def use(self, feature: Feature, place: Place) -> None:
+        self.features.setdefault(feature, place)
+
+    def add_constant(
+        self,
+        name: str,
+        role: Literal["parameter", "initial", "draw"],
+        definition: Term | Distribution,
+        place: Place,
+    ) -> Term:
+        index = len(self.constants)
+        value = self.value(definition) if isinstance(definition, Term) else None
+        if value is not None:
+            self.known[index] = value
+        self.constants.append(Constant(str(name), role, definition, value, place))
+        return terms.leaf("constant", index, str(name))
+
+    def add_variable(self, variable: Variable, shown_as: str = "") -> Term:
+        self.variables.append(variable)
+        return terms.leaf("state", len(self.variables) - 1, shown_as or variable.name)
+
+    def track(self, tracker: Tracker) -> Term:
+        """The leaf for a statistic of the path. Equal ones are tracked once."""
+        key = tracker.kind, terms.shape([tracker.term])
+        if key not in self._tracked:
+            self._tracked[key] = terms.leaf("tracked", len(self.trackers), f"{tracker.kind}(...)")
+            self.trackers.append(tracker)
+            if "time" in tracker.term.reads:
+                self.use(Feature.TIMED_PATH, tracker.place)
+        return self._tracked[key]
+
+    def meanings(self, scope: Scope) -> list[Mapping[str, Term]]:
+        return {Scope.STATE: [self.live], Scope.OUTCOME: [self.live, self.final]}.get(scope, [self.start])  # type: ignore[return-value]
+
+    def value(self, term: Term) -> float | None:
+        """The value of a term, if it is the same in every run and at every time."""
+        if term.op == "number":
+            return term.value
+        if term.is_constant and all(i in self.known for i in terms.indices([term], "constant")):
+            return value_of(term, self.known)
+        return None
+
+    def require(self, requirement: Requirement) -> bool:
+        """Check a requirement on constants, now or else for each run. False if it is broken or faulty."""
+        if not requirement.condition.is_constant:
+            return "faulty" not in requirement.condition.reads
+        verdict = self.value(requirement.condition)
+        if verdict is None:
+            self.requirements.append(requirement)
+        elif verdict != 1:
+            value = show_number(value_of(requirement.subject, self.known))
+            self.problems.add(requirement.message.replace("{}", value), requirement.place, requirement.hint)
+        return verdict in (None, 1)

@@ -1,0 +1,178 @@
+"""Lowers the expressions of a model: names by their scope, draws, and the functions of a path."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from stochmodel.compiler.model import Tracker
+from stochmodel.compiler.namespace import FAULTY, Namespace, Scope
+from stochmodel.errors import did_you_mean, listing
+from stochmodel.expr import distributions, terms
+from stochmodel.expr.distributions import Distribution
+from stochmodel.expr.lowering import Lowering
+from stochmodel.expr.parser import parse
+from stochmodel.expr.syntax import Call, Name, Node
+from stochmodel.expr.terms import Term
+from stochmodel.expr.text import Faulty, Text
+
+PATH_FUNCTIONS = ("peak", "peak_time", "integral", "first")
+_DURING_A_RUN = (Scope.STATE, Scope.OUTCOME)
+_OTHER_SPELLINGS = {
+    "time": "Time is 't'.",
+    "true": "True is 1.",
+    "false": "False is 0.",
+    "e": "Write exp(1), or exp(x) for e^x.",
+    "inf": "A value must be finite.",
+}
+
+
+def lower(
+    names: Namespace, text: Text, where: str, scope: Scope, local: Mapping[str, Term] | None = None
+) -> Term:
+    """The term of an expression. Its faults go to `names.problems`, and the term is then FAULTY."""
+    if not isinstance(text, Faulty):
+        with names.problems.catch():
+            return Resolver(names, text, where, scope, local or {}).whole()
+    return FAULTY
+
+
+def lower_law(
+    names: Namespace,
+    text: Text,
+    where: str,
+    scope: Scope,
+    local: Mapping[str, Term] | None = None,
+    *,
+    duration: bool = False,
+) -> Term | Distribution:
+    """Like `lower`, for a place where the whole value may be a distribution."""
+    if not isinstance(text, Faulty):
+        with names.problems.catch():
+            resolver = Resolver(names, text, where, scope, local or {})
+            node = parse(text, where)
+            if isinstance(node, Call) and distributions.is_distribution(node):
+                return resolver.distribution(node, duration=duration) or FAULTY
+            return resolver.term(node)
+    return FAULTY
+
+
+def lower_setting(names: Namespace, text: Text, where: str) -> float | None:
+    """The value of an expression that must be the same in every run; None after a fault."""
+    term = lower(names, text, where, Scope.SETTING)
+    value = names.value(term)
+    if value is None and term.is_constant:
+        hint = "Use parameters that have one value."
+        names.problems.add(f"{where} cannot depend on a value that is drawn for each run", text.place, hint)
+    return value
+
+
+class Resolver(Lowering):
+    def __init__(
+        self, names: Namespace, text: Text, where: str, scope: Scope, local: Mapping[str, Term]
+    ) -> None:
+        super().__init__(text, where)
+        self.names, self.scope, self.local = names, scope, local
+
+    def within(self, scope: Scope, **local: Term) -> Resolver:
+        return type(self)(self.names, self.text, self.where, scope, {**self.local, **local})
+
+    def name(self, node: Name) -> Term:
+        name, role = node.name, self.names.role(node.name)
+        if name in self.local:
+            return self.local[name]
+        if name == "t" and self.scope in _DURING_A_RUN:
+            return terms.TIME
+        if self.can_use(name):
+            # A name without a meaning yet is part of a cycle, which is reported on its own.
+            return next((known[name] for known in self.names.meanings(self.scope) if name in known), FAULTY)
+        with self.names.problems.catch():
+            if role == "an outcome":
+                hint = "To use it during a run, make it an observable."
+                raise self.error(
+                    f"'{name}' is an outcome, known only at the end, so it cannot be", node, hint
+                )
+            if role or name == "t":
+                hint = "What changes during a run belongs under 'observables', where transitions can use it."
+                raise self.error(f"'{name}' is {role or 'time'}, so it cannot be", node, hint)
+            return super().name(node)
+        return FAULTY
+
+    def can_use(self, name: str) -> bool:
+        role = self.names.role(name)
+        if self.scope in _DURING_A_RUN:
+            return bool(role) and (role != "an outcome" or self.scope is Scope.OUTCOME)
+        return role == "a parameter" or (role == "a compartment" and self.scope is Scope.INITIAL)
+
+    def remedy_for_name(self, name: str) -> str:
+        usable = [*self.local, *filter(self.can_use, self.names.declared)]
+        if name in terms.FUNCTIONS:
+            return f"It is a function: write {name}(...)."
+        otherwise = "Define it under 'parameters'." + (f" Known here: {listing(usable)}." if usable else "")
+        return did_you_mean(name, usable, _OTHER_SPELLINGS.get(name.lower(), otherwise))
+
+    def known_functions(self) -> list[str]:
+        return [*terms.FUNCTIONS, *distributions.NAMES, *PATH_FUNCTIONS, "initial", *self.names.functions]
+
+    def remedy_for_function(self, name: str) -> str:
+        if name in self.names.declared:
+            return f"'{name}' is {self.names.role(name)}. To multiply, write '{name} * (...)'."
+        return super().remedy_for_function(name)
+
+    def call(self, node: Call) -> Term:
+        name = node.function.name
+        if distributions.is_distribution(node):
+            return self.draw(node)
+        if name in PATH_FUNCTIONS:
+            return self.path_statistic(node)
+        if name == "initial" or name in self.names.functions:
+            if self.scope not in _DURING_A_RUN:
+                hint = "It belongs in an observable or an outcome."
+                raise self.error(f"'{name}' describes a run, so it cannot be", node.function, hint)
+            return self.initial(node) if name == "initial" else self.names.functions[name](node, self)
+        return super().call(node)
+
+    def distribution(self, node: Call, *, duration: bool = False) -> Distribution | None:
+        """The distribution, with what can be checked now checked; None after a fault."""
+        inner = self.within(self.scope, age=terms.AGE)
+        law = distributions.read_distribution(node, self, inner.term, duration=duration)
+        verdicts = [self.names.require(requirement) for requirement in law.requirements]
+        return law if all(verdicts) and not any("faulty" in arg.reads for arg in law.args) else None
+
+    def draw(self, node: Call) -> Term:
+        name = node.function.name
+        if self.scope not in (Scope.PARAMETER, Scope.INITIAL):
+            hint = "Make it a parameter: it is then drawn once for each run."
+            if name in self.names.declared:
+                hint = self.remedy_for_function(name)
+            raise self.error(f"'{name}(...)' is a distribution, so it cannot be", node, hint)
+        law = self.distribution(node)
+        return self.names.add_constant(law.text, "draw", law, law.place) if law else FAULTY
+
+    def of_state(self, node: Call, argument: str = "x") -> Term:
+        operand: Node = self.arguments(node, argument)[0]
+        return self.within(Scope.STATE).term(operand)
+
+    def initial(self, node: Call) -> Term:
+        def at_start(leaf: Term) -> Term | None:
+            if leaf.op == "state":
+                return self.names.variables[leaf.index].initial
+            return terms.ZERO if leaf.op == "time" else None
+
+        return terms.apply(
+            "named", terms.substitute([self.of_state(node)], at_start)[0], name=self.source(node)
+        )
+
+    def path_statistic(self, node: Call) -> Term:
+        kind, place = node.function.name, self.place(node)
+        if self.scope is not Scope.OUTCOME:
+            hint = "It belongs in an outcome, outside any other such function."
+            raise self.error(
+                f"'{kind}' is known only when a run ends, so it cannot be here", node.function, hint
+            )
+        term = self.of_state(node, "condition" if kind == "first" else "x")
+        if kind == "first":
+            return self.names.track(Tracker("first", terms.apply("holds", term), place))
+        if kind == "integral":
+            return self.names.track(Tracker("integral", term, place))
+        peak = self.names.track(Tracker("peak", term, place))
+        return peak if kind == "peak" else self.names.track(Tracker("peak_time", term, place, peak.index))

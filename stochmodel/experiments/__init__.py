@@ -1,0 +1,1 @@
+"""Many runs: workers, blocks and statistics."""

@@ -1,0 +1,100 @@
+"""Two ways to remember many values in bounded memory, for several cells (output times) at once."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochmodel.expr.evaluate import Floats
+
+Counts = NDArray[np.int64]
+
+
+class Tally:
+    """Exact counts of whole numbers, while each cell's range has at most `most` of them."""
+
+    def __init__(self, cells: int, most: int) -> None:
+        self.most = most
+        self.low = np.full(cells, np.inf)
+        self.high = np.full(cells, -np.inf)
+        self.counts: Counts = np.zeros((cells, 0), dtype=np.int64)
+
+    def add(self, values: Floats, low: Floats, high: Floats) -> bool:
+        """Count values by cell and run, with their range by cell. False if they do not fit."""
+        low, high = np.minimum(self.low, low), np.maximum(self.high, high)
+        if not (np.all(high - low < self.most) and np.all(np.abs(low) < 2**52)):
+            return False
+        whole = values.astype(np.int64)
+        if not np.array_equal(whole, values):
+            return False
+        self._cover(low, high)
+        cells, width = self.counts.shape
+        whole += (np.arange(cells) * width - low.astype(np.int64))[:, None]
+        self.counts += np.bincount(whole.ravel(), minlength=cells * width).reshape(cells, width)
+        return True
+
+    def _cover(self, low: Floats, high: Floats) -> None:
+        width = int((high - low).max()) + 1
+        if width > self.counts.shape[1] or np.any(low < self.low):
+            cell, column = np.nonzero(self.counts)
+            counts = np.zeros((len(low), width), dtype=np.int64)
+            counts[cell, column + (self.low[cell] - low[cell]).astype(np.intp)] = self.counts[cell, column]
+            self.counts = counts
+        self.low, self.high = low, high
+
+    def weighted(self, cells: slice) -> list[tuple[Floats, Counts | int]]:
+        width = self.counts.shape[1]
+        return [(self.low[cells, None] + np.arange(width), self.counts[cells])] if width else []
+
+
+class Sketch:
+    """Munro and Paterson's summary: two sorted chunks merge into one that keeps every second value.
+
+    A value at level k stands for 2^k. Each merge moves any rank by at most the weight that it merges,
+    and `rank_error` adds these up.
+    """
+
+    def __init__(self) -> None:
+        self.levels: dict[int, Floats] = {}
+        self.merges = 0
+        self.rank_error = 0
+
+    def add(self, values: Floats) -> None:
+        """Take values by cell and run. Every chunk has the same shape."""
+        chunk, level = np.sort(values, axis=1), 0
+        while level in self.levels:
+            both = np.concatenate([self.levels.pop(level), chunk], axis=1)
+            both.sort(axis=1)
+            # Keeping the odd and the even ones in turn cancels most of the error.
+            chunk = both[:, self.merges.bit_count() % 2 :: 2].copy()
+            self.merges += 1
+            self.rank_error += 2**level
+            level += 1
+        self.levels[level] = chunk
+
+    def weighted(self, cells: slice) -> list[tuple[Floats, Counts | int]]:
+        return [(chunk[cells], 2**level) for level, chunk in self.levels.items()]
+
+
+def weighted_quantiles(parts: list[tuple[Floats, Counts | int]], levels: list[float]) -> Floats:
+    """Quantiles by level and cell, interpolated as R and NumPy do by default. NaN values are left out."""
+    values = np.concatenate([part for part, _ in parts], axis=1)
+    if all(isinstance(weight, int) and weight == 1 for _, weight in parts):
+        values.sort(axis=1)
+        ends = np.cumsum(~np.isnan(values), axis=1)
+    else:
+        weights = np.concatenate([np.broadcast_to(weight, part.shape) for part, weight in parts], axis=1)
+        order = np.argsort(values, axis=1)
+        values = np.take_along_axis(values, order, axis=1)
+        ends = np.cumsum(np.take_along_axis(weights, order, axis=1) * ~np.isnan(values), axis=1)
+
+    def at(rank: Floats) -> Floats:
+        return values[np.arange(len(values)), np.argmax(ends > rank[:, None], axis=1)]
+
+    quantiles = np.empty((len(levels), len(values)))
+    for row, level in enumerate(levels):
+        rank = level * (ends[:, -1] - 1)
+        low, high, share = at(np.floor(rank)), at(np.ceil(rank)), rank - np.floor(rank)
+        between = np.where(np.isinf(low), low, low + (high - low) * share)
+        quantiles[row] = np.where(ends[:, -1] == 0, np.nan, np.where(low == high, low, between))
+    return quantiles

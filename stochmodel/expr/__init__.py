@@ -1,0 +1,1 @@
+"""Expressions: the grammar, the terms they lower to, and their evaluation."""

@@ -1,0 +1,80 @@
+"""Exact partial derivatives of terms. Where a term jumps or has a kink, they are those of the side in force."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+from stochmodel.expr.terms import ONE, ZERO, Term, apply, fold, number, select
+
+Gradient = dict[int, Term]
+
+
+def gradients(roots: Sequence[Term], kind: str = "state") -> list[Gradient]:
+    """For each term, its derivatives by the index of each leaf of one kind. Those that are 0 are left out."""
+
+    def visit(term: Term, args: list[Gradient]) -> Gradient:
+        if term.op == kind:
+            return {term.index: ONE}
+        if not any(args) or term.op not in _RULES:  # logic and rounding are flat wherever they are smooth
+            return {}
+        if term.op in ("add", "sub"):  # only the right side's entries change, which keeps a long sum cheap
+            result, keys = dict(args[0]), list(args[1])
+        else:
+            result, keys = {}, list(dict.fromkeys(key for arg in args for key in arg))
+        for key in keys:
+            result[key] = _RULES[term.op](term, *term.args, *(arg.get(key, ZERO) for arg in args))
+            if result[key].is_number(0):
+                del result[key]
+        return result
+
+    return fold(roots, visit, closed=lambda term: kind not in term.reads)
+
+
+def _times(slope: Term, factor: Term | float) -> Term:
+    return ZERO if slope is ZERO else slope * factor
+
+
+def _minus(a: Term, b: Term) -> Term:
+    return -b if a is ZERO and b is not ZERO else a - b
+
+
+def _either(condition: Term, a: Term, b: Term) -> Term:
+    return a if a is b else select(condition, a, b)
+
+
+def _power(y: Term, a: Term, b: Term, da: Term, db: Term) -> Term:
+    lower = number(b.value - 1) if b.op == "number" else b - 1
+    by_base = select(apply("eq", b, 0), 0, b * apply("pow", a, lower))
+    return _times(da, by_base) + _times(db, select(apply("eq", y, 0), 0, y * apply("log", a)))
+
+
+def _choose(y: Term, n: Term, k: Term, dn: Term, dk: Term) -> Term:
+    # A polynomial in n with no short form for its slope, so a central difference stands in.
+    step = apply("max", apply("abs", n), 1) * 2.0**-17
+    return _times(dn, (apply("choose", n + step, k) - apply("choose", n - step, k)) / (step * 2))
+
+
+# Each rule takes the term, its arguments, and their derivatives.
+_RULES: Mapping[str, Callable[..., Term]] = {
+    "named": lambda y, x, dx: dx,
+    "add": lambda y, a, b, da, db: da + db,
+    "sub": lambda y, a, b, da, db: _minus(da, db),
+    "neg": lambda y, x, dx: -dx,
+    "mul": lambda y, a, b, da, db: _times(da, b) + _times(db, a),
+    "div": lambda y, a, b, da, db: _minus(da, _times(db, y)) / b,
+    "mod": lambda y, a, b, da, db: _minus(da, _times(db, apply("floor", a / b))),
+    "pow": _power,
+    "select": lambda y, c, a, b, dc, da, db: _either(c, da, db),
+    "min": lambda y, a, b, da, db: _either(apply("lt", a, b), da, db),
+    "max": lambda y, a, b, da, db: _either(apply("ge", a, b), da, db),
+    "abs": lambda y, x, dx: select(apply("lt", x, 0), -dx, dx),
+    "exp": lambda y, x, dx: dx * y,
+    "log": lambda y, x, dx: dx / x,
+    "log10": lambda y, x, dx: dx / (x * math.log(10)),
+    "sqrt": lambda y, x, dx: dx / (y * 2),
+    "sin": lambda y, x, dx: dx * apply("cos", x),
+    "cos": lambda y, x, dx: -(dx * apply("sin", x)),
+    "tanh": lambda y, x, dx: dx * (ONE - y * y),
+    "choose": _choose,
+}

@@ -1,0 +1,129 @@
+"""Evaluates terms with NumPy, on floats or on arrays that broadcast."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochmodel.expr.terms import Term, in_order
+
+Floats: TypeAlias = NDArray[np.float64]
+Value: TypeAlias = "float | Floats"
+Vector: TypeAlias = "Sequence[Value] | Mapping[int, Value] | Floats"
+
+# choose(n, k) multiplies min(k, n - k) factors, and is undefined past this many.
+MOST_FACTORS = 100_000
+
+
+def _like_libm(scalar: Callable[..., float], vector: Callable[..., Any]) -> Callable[..., Any]:
+    # NumPy's last digit depends on the processor's vector unit; a parameter's must not.
+    def function(*args: Any) -> Any:
+        if all(np.ndim(arg) == 0 for arg in args):
+            with suppress(ValueError, OverflowError):
+                return scalar(*args)
+        return vector(*args)
+
+    return function
+
+
+def _comparison(test: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
+
+
+def _holds(x: Any) -> Any:
+    return np.abs(x) > 0
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    return np.where(np.isnan(base) | np.isnan(exponent), np.nan, _pow(base, exponent))
+
+
+def _choose(n: Any, k: Any) -> Any:
+    n, k = np.broadcast_arrays(n, k)
+    factors = np.where(n == np.floor(n), np.minimum(k, n - k), k)
+    none = (k < 0) | (n <= k - 1)
+    defined = np.isfinite(n) & (k == np.floor(k)) & (none | (factors <= MOST_FACTORS))
+    result = np.where(defined, np.where(none, 0.0, 1.0), np.nan)
+    i = 1
+    while (going := (i <= factors) & (result > 0) & (result < np.inf)).any():
+        result = np.where(going, result * (n - factors + i) / i, result)
+        i += 1
+    return result
+
+
+_pow = _like_libm(math.pow, np.power)
+
+OPERATIONS: Mapping[str, Callable[..., Any]] = {
+    "named": lambda x: x,
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "mod": np.mod,
+    "pow": _power,
+    "neg": np.negative,
+    "lt": _comparison(np.less),
+    "le": _comparison(np.less_equal),
+    "gt": _comparison(np.greater),
+    "ge": _comparison(np.greater_equal),
+    "eq": _comparison(np.equal),
+    "ne": _comparison(np.not_equal),
+    "and": lambda a, b: np.where((a == 0) | (b == 0), 0.0, np.where(_holds(a) & _holds(b), 1.0, np.nan)),
+    "or": lambda a, b: np.where(_holds(a) | _holds(b), 1.0, np.where((a == 0) & (b == 0), 0.0, np.nan)),
+    "not": lambda x: np.where(np.isnan(x), np.nan, x == 0),
+    "holds": lambda x: np.where(_holds(x), 1.0, 0.0),
+    "select": lambda c, a, b: np.where(_holds(c), a, np.where(c == 0, b, np.nan)),
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "round": np.rint,
+    "min": np.minimum,
+    "max": np.maximum,
+    "choose": _choose,
+    **{
+        f: _like_libm(getattr(math, f), getattr(np, f)) for f in ("exp", "log", "log10", "sin", "cos", "tanh")
+    },
+}
+
+
+def evaluate(
+    roots: Sequence[Term],
+    constants: Vector = (),
+    state: Vector = (),
+    time: Value = math.nan,
+    *,
+    age: Value = math.nan,
+    tracked: Vector = (),
+) -> list[Value]:
+    """The value of each term. Entry i of `constants`, `state` and `tracked` belongs to leaf i."""
+    vectors = {"constant": constants, "state": state, "tracked": tracked}
+    order = in_order(roots)
+    uses = Counter(arg for term in order for arg in term.args)
+    uses.update(roots)
+    values: dict[Term, Value] = {}
+    with np.errstate(all="ignore"):
+        for term in order:
+            if term.args:
+                value = OPERATIONS[term.op](*(values[arg] for arg in term.args))
+                values[term] = value if np.ndim(value) else float(value)
+                for arg in term.args:  # free each array early: a long sum has many
+                    uses[arg] -= 1
+                    if not uses[arg]:
+                        del values[arg]
+            elif term.op in vectors:
+                values[term] = vectors[term.op][term.index]
+            else:
+                values[term] = {"number": term.value, "time": time, "age": age}[term.op]
+    return [values[root] for root in roots]
+
+
+def value_of(term: Term, constants: Vector = (), state: Vector = (), time: float = math.nan) -> float:
+    """The value of one term at one point."""
+    return float(evaluate([term], constants, state, time)[0])

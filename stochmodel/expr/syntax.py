@@ -1,0 +1,84 @@
+"""The tree of a parsed expression. Runs of one operator are flat, so only nesting makes it deep."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Node:
+    start: int
+    end: int
+
+    @property
+    def children(self) -> tuple[Node, ...]:
+        return ()
+
+
+@dataclass(frozen=True)
+class Number(Node):
+    value: float
+
+
+@dataclass(frozen=True)
+class Name(Node):
+    name: str
+
+
+@dataclass(frozen=True)
+class Branching(Node):
+    operands: tuple[Node, ...]
+
+    @property
+    def children(self) -> tuple[Node, ...]:
+        return self.operands
+
+
+@dataclass(frozen=True)
+class Prefix(Branching):
+    """`-x`, `+x` or `not x`."""
+
+    sign: str
+
+
+@dataclass(frozen=True)
+class Infix(Branching):
+    """Operands joined from the left by signs of one precedence."""
+
+    signs: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Comparison(Branching):
+    """A chain such as `1 < i <= p`."""
+
+    signs: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Conditional(Branching):
+    """`a if c else b if d else e`, as the operands a, c, b, d, e."""
+
+
+@dataclass(frozen=True)
+class ListOf(Branching):
+    pass
+
+
+@dataclass(frozen=True)
+class Call(Branching):
+    """A function or distribution. `keywords` has one entry per operand, None where it has no keyword."""
+
+    function: Name
+    keywords: tuple[Name | None, ...]
+
+
+def walk(root: Node, opaque: frozenset[str] = frozenset()) -> Iterator[Node]:
+    """Every node of a tree, except the arguments of the functions named in `opaque`."""
+    pending = [root]
+    while pending:
+        node = pending.pop()
+        yield node
+        if not (isinstance(node, Call) and node.function.name in opaque):
+            pending.extend(reversed(node.children))

@@ -1,0 +1,196 @@
+"""Terms: expressions whose names are resolved, as a graph of operations on floats.
+
+Every back end (NumPy, machine code, derivatives, bounds, printing) is a `fold` over this graph, which
+never recurses, so neither a long sum nor a long chain of definitions can overflow the stack.
+
+Leaves:
+    number      `value`
+    constant    entry `index` of a run's constants: parameters, initial values and draws
+    state       entry `index` of the state vector
+    time        t
+    age         a second time: the age in a duration law, or the end of an interval that starts at t
+    tracked     path statistic `index`, in outcomes only
+
+Operations: add sub mul div mod pow neg; lt le gt ge eq ne, and or not, which give 1 or 0;
+select(condition, a, b); holds(x), which is 1 if x is true and 0 if it is false or undefined;
+named(x), which is x, with the `name` that the user gave it; and the FUNCTIONS.
+
+NaN means undefined and spreads, through comparisons too. Only a branch that is not taken,
+`0 and x`, `1 or x` and `holds` stop it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import TypeVar
+
+T = TypeVar("T")
+
+UNARY_FUNCTIONS = ("exp", "log", "log10", "sqrt", "abs", "floor", "ceil", "round", "sin", "cos", "tanh")
+FUNCTIONS = (*UNARY_FUNCTIONS, "min", "max", "choose")
+COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
+OPERATORS = {"+": "add", "-": "sub", "*": "mul", "/": "div", "%": "mod", "^": "pow", "and": "and", "or": "or"}
+
+_NOTHING: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True, eq=False, repr=False, slots=True)
+class Term:
+    """One operation. `reads` has the kinds of leaf below it, numbers aside. Equality is identity."""
+
+    op: str
+    args: tuple[Term, ...] = ()
+    value: float = 0.0
+    index: int = 0
+    name: str = ""
+    reads: frozenset[str] = field(default=_NOTHING)
+
+    def __repr__(self) -> str:
+        return f"<Term {self.name or (self.value if self.op == 'number' else self.op)}>"
+
+    def is_number(self, value: float) -> bool:
+        return self.op == "number" and self.value == value
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it keeps one value throughout a run."""
+        return self.reads <= {"constant"}
+
+    def __add__(self, other: Term | float) -> Term:
+        other = as_term(other)
+        return other if self.is_number(0) else self if other.is_number(0) else apply("add", self, other)
+
+    def __sub__(self, other: Term | float) -> Term:
+        other = as_term(other)
+        return self if other.is_number(0) else apply("sub", self, other)
+
+    def __mul__(self, other: Term | float) -> Term:
+        other = as_term(other)
+        return other if self.is_number(1) else self if other.is_number(1) else apply("mul", self, other)
+
+    def __truediv__(self, other: Term | float) -> Term:
+        other = as_term(other)
+        return self if other.is_number(1) else apply("div", self, other)
+
+    def __neg__(self) -> Term:
+        return number(-self.value) if self.op == "number" else apply("neg", self)
+
+
+def number(value: float) -> Term:
+    return Term("number", value=float(value))
+
+
+def leaf(kind: str, index: int = 0, name: str = "") -> Term:
+    return Term(kind, index=index, name=name, reads=frozenset({kind}))
+
+
+ZERO, ONE, UNDEFINED = number(0), number(1), number(math.nan)
+TIME, AGE = leaf("time", name="t"), leaf("age", name="age")
+
+
+def as_term(value: Term | float) -> Term:
+    return value if isinstance(value, Term) else number(value)
+
+
+def apply(op: str, *operands: Term | float, name: str = "") -> Term:
+    args = tuple(map(as_term, operands))
+    reads = args[0].reads
+    for arg in args[1:]:
+        if not arg.reads <= reads:
+            reads |= arg.reads
+    return Term(op, args, name=name, reads=reads)
+
+
+def select(condition: Term, then: Term | float, otherwise: Term | float) -> Term:
+    return as_term(then) if condition.is_number(1) else apply("select", condition, then, otherwise)
+
+
+def total(terms: Iterable[Term]) -> Term:
+    return sum(terms, ZERO)
+
+
+def all_of(conditions: Iterable[Term]) -> Term:
+    open_ones = [condition for condition in conditions if not condition.is_number(1)]
+    return reduce(lambda a, b: apply("and", a, b), open_ones) if open_ones else ONE
+
+
+def is_whole(x: Term) -> Term:
+    return apply("eq", x, apply("floor", x))
+
+
+def between(low: Term | float, x: Term, high: Term | float) -> Term:
+    return apply("and", apply("le", low, x), apply("le", x, high))
+
+
+def in_order(roots: Iterable[Term], closed: Callable[[Term], bool] | None = None) -> list[Term]:
+    """Each term below `roots` once, after its arguments. The arguments of a `closed` term are left out."""
+    order: list[Term] = []
+    seen: set[Term] = set()
+    pending = [(root, False) for root in reversed(list(roots))]
+    while pending:
+        term, ready = pending.pop()
+        if ready:
+            order.append(term)
+        elif term not in seen:
+            seen.add(term)
+            pending.append((term, True))
+            if term.args and not (closed and closed(term)):
+                pending.extend((arg, False) for arg in reversed(term.args))
+    return order
+
+
+def fold(
+    roots: Sequence[Term],
+    visit: Callable[[Term, list[T]], T],
+    closed: Callable[[Term], bool] | None = None,
+) -> list[T]:
+    """`visit(term, results of its arguments)` from the leaves up. A `closed` term gets no arguments."""
+    results: dict[Term, T] = {}
+    for term in in_order(roots, closed):
+        args = [] if closed and closed(term) else [results[arg] for arg in term.args]
+        results[term] = visit(term, args)
+    return [results[root] for root in roots]
+
+
+def substitute(roots: Sequence[Term], replacement: Callable[[Term], Term | None]) -> list[Term]:
+    """The terms with each leaf replaced, where `replacement` gives a term for it."""
+
+    def visit(term: Term, args: list[Term]) -> Term:
+        if not args:
+            return replacement(term) or term
+        return term if tuple(args) == term.args else apply(term.op, *args, name=term.name)
+
+    return fold(roots, visit)
+
+
+def indices(roots: Iterable[Term], kind: str) -> list[int]:
+    """The indices of the leaves of one kind that the terms read, in ascending order."""
+    below = in_order(roots, closed=lambda term: kind not in term.reads)
+    return sorted({term.index for term in below if term.op == kind})
+
+
+def hoist(roots: Sequence[Term]) -> tuple[list[Term], list[Term]]:
+    """Take the parts that are constant within a run out of the terms, to be computed once.
+
+    Returns the new terms, and the parts: `constant` leaf i of the new terms stands for part i.
+    """
+    parts: list[Term] = []
+
+    def visit(term: Term, args: list[Term]) -> Term:
+        if term.op != "number" and term.is_constant:
+            parts.append(term)
+            return leaf("constant", len(parts) - 1)
+        return apply(term.op, *args, name=term.name) if args else term
+
+    return fold(roots, visit, closed=lambda term: term.is_constant), parts
+
+
+def shape(roots: Sequence[Term]) -> Hashable:
+    """A key that is equal for terms that compute the same thing in the same way."""
+    order = in_order(roots)
+    position = {term: i for i, term in enumerate(order)}
+    steps = tuple((t.op, t.value.hex(), t.index, *(position[arg] for arg in t.args)) for t in order)
+    return steps, tuple(position[root] for root in roots)

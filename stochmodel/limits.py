@@ -1,0 +1,15 @@
+"""Limits on input, set well above real use. docs/format.md lists them."""
+
+FILE_BYTES = 64 * 2**20
+NESTING = 100
+YAML_NODES = 2_000_000
+OUTPUT_TIMES = 1_000_001
+GRID_VALUES = 20_000_000  # output times x reported quantities
+KEPT_VALUES = 250_000_000  # paths held in memory
+RUNS = 10**12
+WORKERS = 1024
+COUNT = 2**53  # past this, a float no longer holds every whole number
+
+DEFAULT_RUNS = 1000
+DEFAULT_MAX_EVENTS = 10**8
+DEFAULT_MAX_STATES = 10**7

@@ -1,0 +1,1 @@
+"""Machine code: expressions through llvmlite, the vector kernel, and random streams."""

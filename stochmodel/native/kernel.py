@@ -1,0 +1,248 @@
+"""Gillespie's direct method as generated code, with one run in each lane of a vector. Exact.
+
+The inner loop steps all lanes without a branch. It is left when some lane needs service: its next jump
+would pass an output time, or its run ends or goes wrong. That lane has not moved or used its stream,
+so after service it draws the same jump again, and a run does not depend on the output times.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import sys
+from functools import lru_cache, reduce
+from itertools import accumulate
+
+from stochmodel.expr.terms import Term, in_order
+from stochmodel.native import streams
+from stochmodel.native.emit import Emitter
+from stochmodel.native.functions import MOST_OPTIMISED
+from stochmodel.native.ir import POINTER, REAL, WORD, Array, Code, Local, Operand, Value, new_module
+from stochmodel.native.lanes import Control, Ending, Network, Rows, Status
+from stochmodel.native.machine import MachineCode
+
+_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 7, ctypes.c_double)
+
+
+class Kernel:
+    """`call(workspace, control, inputs, times, grid, summaries, log, until)` returns a Status.
+
+    It carries on from the workspace, and releases the GIL. `grid` is indexed by run, variable and time.
+    """
+
+    def __init__(self, network: Network, lanes: int, logging: bool) -> None:
+        self.lanes, self.rows = lanes, Rows(network)
+        self.cost = len(in_order(network.propensities + network.tracked)) + network.variables + 60
+        module = new_module()
+        _Generator(Code(module, "ssa", WORD, [*[POINTER] * 7, REAL]), network, lanes, logging).generate()
+        self._code = MachineCode(module, optimise=self.cost <= MOST_OPTIMISED)
+        self.call = _SIGNATURE(self._code.address("ssa"))
+
+
+@lru_cache(maxsize=32)
+def kernel_for(network: Network, lanes: int, logging: bool) -> Kernel:
+    """Only the scalar kernel, with one lane, can log its jumps."""
+    return Kernel(network, lanes, logging)
+
+
+class _Table:
+    """The workspace by row: whole rows as vectors, or one lane's entries as scalars."""
+
+    def __init__(self, array: Array, lanes: int) -> None:
+        self.array, self.lanes = array, lanes
+
+    def __getitem__(self, row: int) -> Value:
+        return self.array[row * self.lanes]
+
+    def __setitem__(self, row: int, value: Operand) -> None:
+        self.array[row * self.lanes] = value
+
+
+class _Generator:
+    def __init__(self, code: Code, network: Network, lanes: int, logging: bool) -> None:
+        self.code, self.network, self.lanes, self.logging = code, network, lanes, logging
+        self.rows = Rows(network)
+        self.workspace, self.control = code.array(0), code.array(1, WORD)
+        self.inputs, self.times, self.grid, self.summaries, self.log = map(code.array, range(2, 7))
+        self.until = code.scalar(7)
+
+    def tables(self, lane: Value | None = None) -> tuple[_Table, _Table]:
+        """The workspace as floats and as integers."""
+        start, lanes = (self.workspace, self.lanes) if lane is None else (self.workspace.start_at(lane), 1)
+        return _Table(start.view(REAL, lanes), self.lanes), _Table(start.view(WORD, lanes), self.lanes)
+
+    def give(self, status: Status) -> None:
+        self.code.give(self.code.constant(status, WORD))
+
+    def generate(self) -> None:
+        code, control = self.code, self.control
+        fuel = Local(control[Control.FUEL])
+        with code.loop():
+            self.fill_idle_lanes()
+            with code.when(control[Control.FINISHED].equals(control[Control.RUNS])):
+                self.give(Status.DONE)
+            code.leave_if(fuel.value <= 0)
+            waiting = Local(self.advance(fuel))
+            with code.loop():
+                code.leave_if(waiting.value.equals(0))
+                self.serve(waiting.value.lowest_bit())
+                waiting.value &= waiting.value - 1
+        self.give(Status.PAUSED)
+
+    def fill_idle_lanes(self) -> None:
+        code, control, rows = self.code, self.control, self.rows
+        with code.loop():
+            idle, run = control[Control.IDLE_LANES], control[Control.STARTED]
+            code.leave_if(idle.equals(0) | run.equals(control[Control.RUNS]))
+            control[Control.IDLE_LANES], control[Control.STARTED] = idle & (idle - 1), run + 1
+            reals, words = self.tables(idle.lowest_bit())
+            inputs = self.inputs.start_at(run * control[Control.INPUT_STRIDE])
+            for position, row in enumerate(rows.state + rows.inputs):
+                reals[row] = inputs[position]
+            for row, (kind, _) in zip(rows.trackers, self.network.trackers, strict=True):
+                reals[row] = 0 if kind == "integral" else math.nan
+            stream = streams.first_state(control[Control.KEY], control[Control.FIRST_RUN] + run)
+            for row, word in zip(rows.stream, stream, strict=True):
+                words[row] = word
+            reals[rows.time], reals[rows.horizon] = 0, -1
+            words[rows.run], words[rows.events], words[rows.recorded] = run, 0, 0
+
+    def advance(self, fuel: Local) -> Value:
+        """The inner loop. Returns a bit for each lane that needs service."""
+        code, rows, network = self.code, self.rows, self.network
+        reals, words = self.tables()
+        floats = {row: Local(reals[row]) for row in (*rows.state, *rows.trackers, rows.time)}
+        integers = {row: Local(words[row]) for row in (*rows.stream, rows.events)}
+        max_events = self.control[Control.MAX_EVENTS].splat(self.lanes)
+        busy = ~self.control[Control.IDLE_LANES]
+        with code.loop():
+            state, time = [floats[row].value for row in rows.state], floats[rows.time].value
+
+            def read(leaf: Term) -> Value:
+                return state[leaf.index] if leaf.op == "state" else reals[rows.inputs[leaf.index]]
+
+            emitter = Emitter(code, self.lanes, read)
+            propensities = emitter.values(network.propensities)
+            cumulative = list(accumulate(propensities))
+            total = cumulative[-1]
+            lowest = reduce(lambda a, b: (a < b).select(a, b), propensities)
+            valid = (lowest >= 0) & (total < math.inf)
+
+            stream = [integers[row].value for row in rows.stream]
+            u_time, following = streams.uniform(stream)
+            u_choice, following = streams.uniform(following)
+            next_time = time + streams.negative_log(u_time) / total.intrinsic("fabs")
+
+            events = integers[rows.events].value
+            go = valid & (next_time <= reals[rows.horizon]) & (events < max_events)
+            stopped = None if network.stop is None else emitter.flag(network.stop)
+            if stopped is not None:
+                go &= ~stopped
+            integrands = self.track(emitter, floats, time)
+
+            def update(local: Local, new: Value) -> None:
+                local.value = new if self.lanes == 1 else go.select(new, local.value)
+
+            waiting = (~go).bitmask() & busy
+            if self.lanes == 1:  # a branch is cheaper than holding one lane back
+                code.leave_if(~go)
+            threshold = u_choice * total
+            passed = [threshold >= level for level in cumulative[:-1]]
+            for variable, change in self.changes(passed, total).items():
+                update(floats[rows.state[variable]], state[variable] + change)
+            for i, integrand in integrands.items():
+                area = floats[rows.trackers[i]]
+                update(area, area.value + integrand * (next_time - time))
+            for row, word in zip(rows.stream, following, strict=True):
+                update(integers[row], word)
+            update(floats[rows.time], next_time)
+            update(integers[rows.events], events + 1)
+            if self.logging:
+                self.log_jump(next_time, passed, [floats[row].value for row in rows.state])
+            fuel.value -= 1
+            code.leave_if(waiting.differs(0) | (fuel.value <= 0))
+        for table, variables in ((reals, floats), (words, integers)):
+            for row, local in variables.items():
+                table[row] = local.value
+        for i, integrand in integrands.items():
+            reals[rows.integrands[i]] = integrand
+        reals[rows.next_time], reals[rows.total] = next_time, valid.select(total, math.nan)
+        if stopped is not None:
+            words[rows.stopped] = stopped.to_word()
+        return waiting
+
+    def changes(self, passed: list[Value], like: Value) -> dict[int, Value]:
+        """The change of each variable under the chosen branch, which is the first that is not `passed`."""
+        effects = [dict(effect) for effect in self.network.effects]
+        changes = {variable: like.like(change) for variable, change in effects[0].items()}
+        for flag, before, effect in zip(passed, effects, effects[1:], strict=False):
+            for variable in sorted(before.keys() | effect.keys()):
+                if before.get(variable) != effect.get(variable):
+                    so_far = changes.get(variable, like.like(0))
+                    changes[variable] = flag.select(effect.get(variable, 0), so_far)
+        return changes
+
+    def track(self, emitter: Emitter, floats: dict[int, Local], time: Value) -> dict[int, Value]:
+        """Let peaks and first times see the state; doing so twice is harmless. Returns the integrands."""
+        integrands, rose = {}, {}
+        for i, ((kind, peak), term) in enumerate(
+            zip(self.network.trackers, self.network.tracked, strict=True)
+        ):
+            kept = floats[self.rows.trackers[i]]
+            if kind == "integral":
+                integrands[i] = emitter.values([term])[0]
+            elif kind == "first":
+                kept.value = (kept.value.is_nan() & emitter.flag(term)).select(time, kept.value)
+            elif kind == "peak":
+                value = emitter.values([term])[0]
+                rose[i] = ~(value <= kept.value) & ~value.is_nan()
+                kept.value = rose[i].select(value, kept.value)
+            else:
+                kept.value = rose[peak].select(time, kept.value)
+        return integrands
+
+    def log_jump(self, time: Value, passed: list[Value], state: list[Value]) -> None:
+        logged = self.control[Control.LOGGED]
+        run = self.control[Control.FIRST_RUN] + self.tables()[1][self.rows.run]
+        branch = sum((flag.to_word() for flag in passed), logged.like(0))
+        entry = self.log.start_at(logged * self.rows.entry_size)
+        for position, value in enumerate([run.to_real(), time, branch.to_real(), *state]):
+            entry[position] = value
+        self.control[Control.LOGGED] = logged + 1
+
+    def serve(self, lane: Value) -> None:
+        code, control, rows = self.code, self.control, self.rows
+        reals, words = self.tables(lane)
+        time, next_time, total = reals[rows.time], reals[rows.next_time], reals[rows.total]
+        stopped, events = words[rows.stopped].differs(0), words[rows.events]
+        at_rest = stopped | total.equals(0)
+        ends = at_rest | (next_time > self.until) | next_time.equals(math.inf)
+        bad = total.is_nan() & ~stopped
+        with code.when(bad | (~ends & (events >= control[Control.MAX_EVENTS]))):
+            control[Control.FAULTY_LANE] = lane
+            code.give(bad.select(code.constant(Status.BAD_RATE, WORD), Status.TOO_MANY_EVENTS))
+
+        run, times = words[rows.run], control[Control.TIMES]
+        state = [reals[row] for row in rows.state]
+        grid = self.grid.start_at(run * times * len(state))
+        limit, recorded = ends.select(math.inf, next_time), Local(words[rows.recorded])
+        with code.loop():  # `times` has infinity after its last entry
+            code.leave_if(self.times[recorded.value] >= limit)
+            for variable, value in enumerate(state):
+                grid[times * variable + recorded.value] = value
+            recorded.value += 1
+        upcoming = self.times[recorded.value]
+        last = (self.until < math.inf).select(self.until, sys.float_info.max)
+        words[rows.recorded], reals[rows.horizon] = recorded.value, (upcoming < last).select(upcoming, last)
+
+        with code.when(ends):
+            end = at_rest.select(time, self.until)
+            tracked = [reals[row] for row in rows.trackers]
+            for i, row in rows.integrands.items():
+                tracked[i] = (end > time).select(tracked[i] + reals[row] * (end - time), tracked[i])
+            ending = stopped.select(Ending.STOP, at_rest.select(Ending.ABSORBED, Ending.UNTIL))
+            summary = self.summaries.start_at(run * rows.summary_size)
+            for position, value in enumerate([*state, *tracked, end, events.to_real(), ending]):
+                summary[position] = value
+            control[Control.FINISHED] += 1
+            control[Control.IDLE_LANES] |= lane.like(1) << lane

@@ -1,0 +1,61 @@
+"""Which runner serves which method, and what each can honour. Refusals follow from this table alone."""
+
+from __future__ import annotations
+
+import importlib
+from dataclasses import dataclass
+
+from stochmodel.compiler.model import Feature, Model
+from stochmodel.errors import Place, UnsupportedError, UsageError, did_you_mean, listing
+from stochmodel.runners.base import Runner
+
+
+@dataclass(frozen=True)
+class Entry:
+    """`runner` is 'module.Class' within this package; it is imported only when it is used."""
+
+    method: str
+    kind: str
+    runner: str
+    features: frozenset[Feature] = frozenset()
+    discrete: bool = False
+
+    def lacks(self, model: Model) -> list[Feature]:
+        honoured = self.features | ({Feature.DISCRETE} if self.discrete else set())
+        return [feature for feature in model.features if feature not in honoured]
+
+    def serves(self, model: Model) -> bool:
+        return self.kind == model.kind and self.discrete == model.discrete and not self.lacks(model)
+
+    def load(self) -> type[Runner]:
+        module, name = self.runner.rsplit(".", 1)
+        runner: type[Runner] = getattr(importlib.import_module(f"{__package__}.{module}"), name)
+        return runner
+
+
+METHODS = ("ssa", "tau", "ode")
+# The first entry that serves a model is used.
+RUNNERS = (Entry("ssa", "compartment model", "direct.DirectRunner"),)
+
+
+def methods_for(model: Model) -> list[str]:
+    return [method for method in METHODS if any(e.method == method and e.serves(model) for e in RUNNERS)]
+
+
+def runner_for(model: Model, method: str) -> type[Runner]:
+    if method not in METHODS:
+        hint = did_you_mean(method, METHODS, f"The methods are {listing(METHODS)}.")
+        raise UsageError(f"unknown method '{method}'", Place("--method"), hint)
+    entries = [entry for entry in RUNNERS if entry.method == method and entry.kind == model.kind]
+    for entry in entries:
+        if entry.serves(model):
+            return entry.load()
+    others = " or ".join(f"--method {other}" for other in methods_for(model))
+    hint = f"Use {others}." if others else "No method of this version can."
+    lacking = min((entry.lacks(model) for entry in entries), key=len, default=[])
+    if not lacking:
+        place = Place(model.source.document.label)
+        raise UnsupportedError(f"--method {method} cannot run this {model.kind}", place, hint)
+    raise UnsupportedError(
+        f"--method {method} cannot honour {lacking[0].value}", model.features[lacking[0]], hint
+    )

@@ -1,0 +1,1 @@
+"""Reading model files: text, YAML with positions, and the schemas."""
