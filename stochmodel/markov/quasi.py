@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stochmodel.markov.linear.elimination import Factors
-from stochmodel.markov.results import Unsolved
+from stochmodel.markov.results import NotApplicable, Unsolved
 from stochmodel.markov.solver import Solver
 from stochmodel.markov.wide import Floats, Mask, Wide
 
@@ -61,7 +61,7 @@ def _decay(solver: Solver) -> Decay:
         # The diagonal keeps the digits that 1 - rate has lost.
         survival = float(chain.stay[single].max())
         if survival == 0:
-            raise Unsolved("absorption is certain within a fixed number of steps")
+            raise NotApplicable("absorption is certain within a fixed number of steps")
         spare[single] = survival - chain.stay[single]
         tied = single & (chain.stay >= survival * (1 - _TIE))
     critical = critical | tied

@@ -21,6 +21,10 @@ class Unsolved(UnsupportedError):
     """A section or an outcome does not apply, or has no exact answer. The message is the reason."""
 
 
+class NotApplicable(Unsolved):
+    """The question has no meaning for this model, so its absence needs no excuse."""
+
+
 def key(value: float) -> str:
     """A value as it is spelled in a law: '3', '0.25'."""
     return str(int(value)) if float(value).is_integer() and abs(value) < 1e16 else format(value, ".15g")
@@ -194,7 +198,7 @@ class Law(Mapping[float, float]):
     """The probability of each value of a quantity. The total is below 1 by what was lost or is undefined."""
 
     def __init__(self, support: Floats, probabilities: Floats) -> None:
-        possible = probabilities > 0
+        possible = probabilities > 1e-300
         self.support, self.probabilities = support[possible], probabilities[possible]
 
     @property
@@ -308,6 +312,13 @@ class Series:
     mean: Floats
     sd: Floats
     laws: list[Law] | None = None
+
+    @staticmethod
+    def of(summaries: Sequence[Summary]) -> Series:
+        laws = [summary.law for summary in summaries if summary.law is not None]
+        return Series(
+            np.array([s.mean for s in summaries]), np.array([s.sd for s in summaries]), laws or None
+        )
 
     def to_dict(self) -> dict[str, Any]:
         laws = {} if self.laws is None else {"law": plain(self.laws)}

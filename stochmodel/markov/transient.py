@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,15 +14,13 @@ from stochmodel.markov.linear.elimination import Factors
 from stochmodel.markov.solver import Solver
 from stochmodel.markov.wide import Floats, Ints, Wide
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
 # Rough seconds. They choose between methods from the sizes alone, so the choice is the same on any machine.
 _SCIPY_IMPORT = 0.15
 _QUICK = 2.0
 _DENSE_AT_MOST = 8.0
 _HOPELESS = 1800.0
 
+_FEW_ENTRIES = 1500  # not worth importing SciPy for
 _DENSE_STATES = 3000
 _NEGLIGIBLE = 1e-300  # below this, arithmetic is slow on some processors
 _REACH = 8  # a long step covers this many time constants of the resolvent
@@ -83,7 +80,7 @@ class Evolution:
         total = np.zeros(len(law))
         for k in range(first + len(weights)):
             if k:
-                law = np.asarray(self._forward @ law)
+                law = self._forward(law)
             if k % 32 == 31:
                 law[np.abs(law) < _NEGLIGIBLE] = 0
                 if not law[self._moving].any():
@@ -108,11 +105,14 @@ class Evolution:
         return np.flatnonzero(~self.chain.absorbing)
 
     @cached_property
-    def _forward(self) -> csr_array[np.float64]:
+    def _forward(self) -> Callable[[Floats], Floats]:
+        (rows, columns, values), size = self._entries(), self.chain.size
+        if len(values) <= _FEW_ENTRIES:
+            return lambda law: np.asarray(np.bincount(columns, law[rows] * values, size), float)
         from scipy.sparse import csr_array
 
-        rows, columns, values = self._entries()
-        return csr_array((values, (columns, rows)), shape=(self.chain.size, self.chain.size))
+        matrix = csr_array((values, (columns, rows)), shape=(size, size))
+        return lambda law: np.asarray(matrix @ law)
 
     def _dense_power(self, span: float) -> Floats:
         size = self.chain.size

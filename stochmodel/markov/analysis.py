@@ -1,0 +1,424 @@
+"""The result of `analyze`: sections that are computed when they are first read."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from stochmodel import limits
+from stochmodel.errors import LimitError, UsageError
+from stochmodel.expr.terms import Term
+from stochmodel.markov import remarks
+from stochmodel.markov.chain import Chain
+from stochmodel.markov.passage import Target
+from stochmodel.markov.quantities import Quantities, indicator
+from stochmodel.markov.quasi import Decay, quasi_stationary
+from stochmodel.markov.results import (
+    JointLaw,
+    NotApplicable,
+    Passage,
+    Quantity,
+    QuasiStationary,
+    Series,
+    States,
+    Summary,
+    Unsolved,
+    Vector,
+    plain,
+)
+from stochmodel.markov.solver import Solver
+from stochmodel.markov.spaces.projection import Cut
+from stochmodel.markov.spaces.space import Space
+from stochmodel.markov.study import FULL, MODERATE, Effort, Study
+from stochmodel.markov.textbook import Textbook
+from stochmodel.markov.wide import Floats
+from stochmodel.version import __version__
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+T = TypeVar("T")
+
+SECTIONS = (
+    *(
+        "irreducible",
+        "regular",
+        "period",
+        "absorbing",
+        "classes",
+        "stationary",
+        "long_run",
+        "recurrence_time",
+    ),
+    *(
+        "first_passage",
+        "hitting",
+        "canonical_order",
+        "fundamental",
+        "absorption_time",
+        "absorption_probability",
+    ),
+    *("quasi_stationary", "series", "outcomes", "passage", "joint", "matrix"),
+)
+DEFAULT_ROWS = 200
+
+_OF_TRANSIENT_STATES = (
+    "canonical_order",
+    "fundamental",
+    "absorption_time",
+    "absorption_probability",
+    "quasi_stationary",
+)
+_ROW_PER_STATE = (
+    "classes",
+    "stationary",
+    "recurrence_time",
+    "first_passage",
+    "hitting",
+    *_OF_TRANSIENT_STATES,
+)
+_OF_QUANTITIES = ("long_run", "series", "outcomes")
+# The finite horizon comes first: its truncation is the smallest, and the others grow from it.
+_FIRST = ("series", "outcomes", "joint", "passage")
+
+
+class Analysis(Textbook):
+    """The exact answers about a model. Each name in `SECTIONS` is an attribute.
+
+    A section that does not apply, or has no exact answer, raises `Unsolved` with the reason.
+    """
+
+    method = "exact"
+
+    def __init__(
+        self,
+        study: Study,
+        *,
+        show: Sequence[str] = (),
+        laws: bool = False,
+        target: str | Sequence[str] | None = None,
+        joint: tuple[str, str] | None = None,
+    ) -> None:
+        self.study, self.model, self.show = study, study.model, tuple(show)
+        self.discrete = study.discrete
+        self.time: Floats | None = study.times if len(study.times) else None
+        self.skipped: dict[str, str] = {}
+        """Why an outcome, a series or a section is missing, among those that have been read."""
+        self._laws, self._joint = laws, joint
+        self._target = None if target is None else Target(study, target)
+        self._quantities = Quantities(study)
+        self._notes: list[str] = []
+        self._omitted: list[str] = []
+
+    def __repr__(self) -> str:
+        return f"<Analysis of {self.model.name!r}>"
+
+    @property
+    def parameters(self) -> dict[str, float | None]:
+        return self.model.parameters
+
+    @property
+    def chain(self) -> Chain:
+        """For a truncated model, the states just past the cut are included, and absorb."""
+        if self.study.system.timed and not self.discrete:
+            raise NotApplicable("the rates change with time, so there is no one matrix")
+        return self.study.base.space.chain
+
+    @property
+    def labels(self) -> Sequence[str]:
+        return self.study.base.space.chain.labels
+
+    def sparse(self) -> csr_array[np.float64]:
+        """P, or the generator Q, as a SciPy sparse array whose rows and columns follow `labels`."""
+        return self.chain.matrix()
+
+    @property
+    def size(self) -> int:
+        return self.study.base.space.size
+
+    @property
+    def step(self) -> float | None:
+        """The length of a step under --dt."""
+        return None if self.study.step is None or not self.size else float(self.study.step)
+
+    @property
+    def lost(self) -> float:
+        """The most probability that truncation has cut from any section read so far."""
+        return self.study.lost
+
+    @property
+    def error(self) -> float | None:
+        """The estimated absolute error of a probability, if time was stepped."""
+        return self.study.error
+
+    @property
+    def residual(self) -> float | None:
+        """The relative residual, if some equations were iterated instead of eliminated."""
+        return self.study.residual
+
+    @cached_property
+    def sections(self) -> list[str]:
+        """The sections to report, all computed: those of `show`, or else those that apply."""
+        asked = [name for name, given in (("passage", self._target), ("joint", self._joint)) if given]
+        wanted = (
+            [name for name in SECTIONS if name in (*self.show, *asked)] if self.show else self._defaults()
+        )
+        self.study.base.space  # noqa: B018  (too many states is no section's fault)
+        solved, failures = set(), []
+        for name in sorted(dict.fromkeys(wanted), key=lambda name: name not in _FIRST):
+            try:
+                getattr(self, name)
+                solved.add(name)
+            except NotApplicable as error:
+                if (
+                    name in self.show
+                    or name in asked
+                    or (name == "outcomes" and self.model.source.spec.outcomes)
+                ):
+                    self._skip(name, error)
+            except Unsolved as error:
+                self._skip(name, error)
+            except LimitError as error:
+                if name in self.show or name in asked or (name in _FIRST and self.time is not None):
+                    raise
+                self._skip(name, error)
+                failures.append(error)
+        if failures and not solved:
+            raise failures[0]
+        return [name for name in SECTIONS if name in solved]
+
+    @property
+    def omitted(self) -> list[str]:
+        """The sections that apply, but have too many rows to be given unless they are asked for."""
+        return self._omitted if self.sections else []
+
+    def _defaults(self) -> list[str]:
+        wanted = [name for name in SECTIONS if name != "matrix"]
+        if self.study.base.space.truncated or self.study.system.timed:
+            return [name for name in wanted if name in (*_FIRST, *_OF_QUANTITIES)]
+        if self.size <= DEFAULT_ROWS:
+            return wanted
+        large = list(_ROW_PER_STATE)
+        if self.study.listed:
+            large += [name for name in _OF_QUANTITIES if not self._terms(name)]
+        absorbing = self.chain.absorbing
+        transient = not absorbing.all() if absorbing.any() else self.solver.transient.any()
+        unfit = {
+            *([] if transient else _OF_TRANSIENT_STATES),
+            *([] if absorbing.any() else ["absorption_probability"]),
+        }
+        if self.time is None:
+            unfit |= {"series"} if absorbing.any() else {"series", "outcomes"}
+        self._omitted = [name for name in wanted if name in large and name not in unfit]
+        return [name for name in wanted if name not in large]
+
+    def _skip(self, name: str, error: Unsolved | LimitError) -> None:
+        problem = error.problems[0]
+        self.skipped[name] = f"{problem.message}. {problem.hint}".strip()
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader should know about the sections read so far."""
+        return [*remarks.notes(self.study, self._read()), *self._notes]
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(remarks.warnings(self.study, self._read()))
+
+    def _read(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in SECTIONS if name in vars(self)}
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as strict JSON."""
+        sections = {name: plain(getattr(self, name)) for name in self.sections}
+        timed = self.time is not None and ("series" in sections or "passage" in sections)
+        before = {
+            "dt": self.step,
+            "error": self.error,
+            "residual": self.residual,
+            "time": self.time if timed else None,
+        }
+        after = {"skipped": self.skipped, "notes": self.notes, "warnings": self.warnings}
+        return {
+            "model": self.model.name,
+            "method": self.method,
+            "version": __version__,
+            "parameters": plain(self.parameters),
+            "size": self.size,
+            "lost": self.lost,
+            **{name: plain(value) for name, value in before.items() if value is not None},
+            **sections,
+            **{name: plain(value) for name, value in after.items() if value},
+        }
+
+    @property
+    def solver(self) -> Solver:
+        self._require_steady_rules()
+        space = self.study.base.space
+        if space.truncated:
+            hint = "Bound it with `when` or `stop` to see its classes and matrices."
+            raise NotApplicable("the model has no bound on its states", hint=hint)
+        return space.solver
+
+    def _require_steady_rules(self) -> None:
+        if self.study.system.timed:
+            raise NotApplicable("the rules change with t, so there is no one matrix and no long run")
+
+    def _effort(self, section: str) -> Effort:
+        return FULL if section in self.show else MODERATE
+
+    def _terms(self, section: str) -> Mapping[str, Term]:
+        model, spec = self.model, self.model.source.spec
+        named = model.outcomes if section == "outcomes" else model.series
+        if not self.study.listed:
+            return named
+        return {str(name): named[name] for name in (*spec.observables, *spec.outcomes) if name in named}
+
+    def _each_state(self, section: str, law: Callable[[], Floats]) -> dict[str, Summary]:
+        if not self._lists_states(section):
+            return {}
+        return dict(zip(self.labels, map(indicator, law().tolist()), strict=True))
+
+    def _lists_states(self, section: str) -> bool:
+        """Whether each state is a quantity of this section."""
+        chain = self.study.listed
+        if chain is None:
+            return False
+        return chain.size <= DEFAULT_ROWS or section in self.show or not self._terms(section)
+
+    def _by_state(self, space: Space, law: Floats) -> Floats:
+        """A law on a space, as one on the states that a chain lists."""
+        assert self.study.listed is not None
+        return np.bincount(space.states[:, 0].astype(int), law, self.study.listed.size).astype(float)
+
+    def _solved(self, names: Iterable[str], solve: Callable[[str], T]) -> dict[str, T]:
+        found = {}
+        for name in names:
+            try:
+                found[name] = solve(name)
+            except (Unsolved, LimitError) as error:
+                error.problems[0] = remarks.with_remedy(error.problems[0])
+                self._skip(name, error)
+        return found
+
+    @cached_property
+    def series(self) -> dict[str, Series]:
+        """The mean and sd of each quantity at each of `time`; with `at`, its law too."""
+        if self.time is None:
+            raise NotApplicable("there is no last time", hint="Add --until or --at.")
+        study, named = self.study, self._terms("series")
+        found = self._state_series() if self._lists_states("series") else {}
+        if simple := {name: term for name, term in named.items() if study.is_plain(study.memory(term))}:
+            found |= self._quantities.series(simple, self._laws, FULL)
+        others = self._solved(
+            (name for name in named if name not in simple),
+            lambda name: self._quantities.path_series(named[name], self._laws, self._effort("series")),
+        )
+        return found | others
+
+    def _state_series(self) -> dict[str, Series]:
+        assert self.study.listed is not None
+        times, labels = self.study.times, self.study.listed.labels
+        if len(times) * len(labels) > limits.GRID_VALUES:
+            message = f"{len(labels):,} states at {len(times):,} times are too many values to report"
+            raise UsageError(message, hint="List a few times with --at.")
+        space = self._quantities.space_over_time(self.study.base)
+        flow = space.flow()
+        table = np.array([self._by_state(space, law) for law in flow.laws(times)]).clip(0, 1).T
+        self.study.note_error(flow.error)
+        return {
+            label: Series.of(list(map(indicator, p.tolist())))
+            if self._laws
+            else Series(p, np.sqrt(p * (1 - p)))
+            for label, p in zip(labels, table, strict=True)
+        }
+
+    @cached_property
+    def outcomes(self) -> dict[str, Summary]:
+        """Each outcome when a run ends, with its law if it has one. The rest are in `skipped`."""
+        named, effort = self._terms("outcomes"), self._effort("outcomes")
+        ending = self._quantities.ending([], FULL if self.time is not None else effort)
+        law = np.bincount(ending.states, ending.weights, len(ending.space.cut)).astype(float)
+        found = self._each_state("outcomes", lambda: self._by_state(ending.space, law))
+        return found | self._solved(named, lambda name: self._quantities.outcome(named[name], effort))
+
+    @cached_property
+    def joint(self) -> JointLaw:
+        if self._joint is None:
+            raise NotApplicable("no two outcomes were named", hint="Add --joint A,B.")
+        return self._quantities.joint(self._joint, *(self.model.outcomes[name] for name in self._joint))
+
+    @cached_property
+    def passage(self) -> Passage:
+        if self._target is None:
+            raise NotApplicable("there is no target", hint="Add --target.")
+        passage = self._target.passage()
+        if self._target.unsolved:
+            self._skip("passage", self._target.unsolved)
+        return passage
+
+    @cached_property
+    def long_run(self) -> dict[str, Summary]:
+        """The share of time that each quantity spends at each value, from the initial law."""
+        self._require_steady_rules()
+        study, named, effort = self.study, self._terms("long_run"), self._effort("long_run")
+        limit = study.settled(study.base, effort).answer.limit
+        found = self._each_state("long_run", lambda: limit)
+        for name, term in named.items():
+            try:
+                if "time" in term.reads:
+                    raise Unsolved("it depends on t")
+                found[name] = self._quantities.long_run(term, effort)
+            except (Unsolved, LimitError) as error:
+                self._skip(f"long_run of {name}", error)
+        return found
+
+    @cached_property
+    def quasi_stationary(self) -> QuasiStationary:
+        """The limit of the law at time t, given that the chain has not yet reached a recurrent state."""
+        self._require_steady_rules()
+        study = self.study
+        cut = study.accept(study.base.refine(self._decay_finder(), study.most, endless=True))
+        space, (decay, states) = cut.space, cut.answer
+        study.note_residual(decay.residual)
+        if decay.periodic:
+            self._notes.append(remarks.CYCLING_DECAY)
+        own = {name: space.system.read(term) for name, term in self._terms("long_run").items()}
+        quantities = {
+            name: Quantity(space.values(term)).summary(decay.law)
+            for name, term in own.items()
+            if study.is_plain(study.memory(self.model.series[name])) and "time" not in term.reads
+        }
+        return QuasiStationary(Vector(states, decay.law[states.indices]), decay.rate, quantities)
+
+    def _decay_finder(self) -> Callable[[Space], Cut[tuple[Decay, States]]]:
+        projection, rates = self.study.base, [math.nan]
+
+        def find(space: Space) -> Cut[tuple[Decay, States]]:
+            chain = space.chain
+            refused = space.cut[chain.indices]
+            solver = Solver(chain.without(refused)) if space.truncated else space.solver
+            if not solver.transient.any():
+                raise NotApplicable("the chain has no transient states")
+            decay = quasi_stationary(solver)
+            sources, targets = chain.sources[refused], chain.indices[refused]
+            shares = projection.edge_share(
+                space, decay.law, sources, targets, chain.rates[refused] / chain.exits[sources]
+            )
+            # The edge can set the rate even where the law is thin, so the rate must have settled as well.
+            if shares.any() and decay.rate and not abs(rates[-1] / decay.rate - 1) < 1e-9:
+                shares = shares / shares.sum() * max(shares.sum(), 1e-8)
+            rates.append(decay.rate)
+            losses = np.bincount(targets, shares, chain.size)[space.cut].astype(float)
+            return Cut(
+                space,
+                (decay, States(chain.labels, np.flatnonzero(solver.transient))),
+                losses,
+                space.truncated,
+            )
+
+        return find

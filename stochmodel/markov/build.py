@@ -1,0 +1,125 @@
+"""Checks the options of `analyze`, and sets up the analysis of a model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+
+from stochmodel import limits
+from stochmodel.compiler.model import CompartmentModel, Model, Source
+from stochmodel.compiler.queries import option_count, option_number
+from stochmodel.compiler.schedule import Times, make_schedule
+from stochmodel.errors import UnsupportedError, UsageError, did_you_mean, listing
+from stochmodel.markov.analysis import SECTIONS, Analysis
+from stochmodel.markov.chain import Chain
+from stochmodel.markov.study import Study
+from stochmodel.spec.base import ModelSpec
+from stochmodel.spec.document import from_python
+
+_ALWAYS = ("size", "lost", "error")
+
+
+def analyze(
+    model: Model | Chain,
+    *,
+    at: Times | None = None,
+    until: float | str | None = None,
+    every: float | str | None = None,
+    target: str | Sequence[str] | None = None,
+    joint: str | Sequence[str] | None = None,
+    dt: float | str | None = None,
+    show: str | Iterable[str] = (),
+    max_states: int | float | str = limits.DEFAULT_MAX_STATES,
+) -> Analysis:
+    """The exact analysis of a model or a chain. Nothing is solved until a section is read."""
+    chain = _chain_of(model)
+    model = _model_of(model) if isinstance(model, Chain) else model
+    step = _step(model, dt)
+    schedule = make_schedule(model, until, every, at, discrete=model.discrete or step is not None)
+    most = option_count(model, max_states, "--max-states", limits.COUNT)
+    sections = _sections(show)
+    for section, option, given in (("passage", "--target", target), ("joint", "--joint A,B", joint)):
+        if section in sections and given is None:
+            raise UsageError(f"--show {section} needs {option}")
+    pair = None if joint is None else _pair(model, joint)
+    return Analysis(
+        Study(model, chain, schedule, most, step),
+        show=sections,
+        laws=at is not None,
+        target=target,
+        joint=pair,
+    )
+
+
+def _chain_of(model: Model | Chain) -> Chain | None:
+    """The chain of a model that lists its states."""
+    if isinstance(model, Chain):
+        return model
+    if isinstance(model, CompartmentModel):
+        return None
+    raise UnsupportedError(
+        f"exact analysis cannot solve a {model.kind}", hint="Simulate it with `stochmodel run`."
+    )
+
+
+def _model_of(chain: Chain) -> Model:
+    """A model with nothing in it but the chain's kind of time."""
+    return Model(
+        source=Source(from_python({}), ModelSpec.model_construct()),
+        name="chain",
+        description="",
+        discrete=chain.discrete,
+        features={},
+        constants=(),
+        parameter_indices={},
+        requirements=(),
+        variables=(),
+        names={},
+        series={},
+        trackers=(),
+        outcomes={},
+        stop=None,
+        until=None,
+        every=None,
+        runs=limits.DEFAULT_RUNS,
+    )
+
+
+def _step(model: Model, dt: float | str | None) -> float | str | None:
+    if dt is None:
+        return None
+    if model.discrete:
+        raise UsageError(
+            "--dt is for continuous time, and this model is in discrete time", hint="Leave it out."
+        )
+    if isinstance(dt, str) and dt.strip() == "auto":
+        return "auto"
+    step = option_number(model, dt, "--dt")
+    if not 0 < step < math.inf:
+        raise UsageError(f"--dt is {dt}, and must be a positive number or 'auto'")
+    return step
+
+
+def _sections(show: str | Iterable[str]) -> list[str]:
+    names = [name.strip() for item in ([show] if isinstance(show, str) else show) for name in item.split(",")]
+    for name in names:
+        if name not in (*SECTIONS, *_ALWAYS):
+            hint = did_you_mean(name, SECTIONS, f"The sections are {listing(SECTIONS, len(SECTIONS))}.")
+            raise UsageError(f"unknown section '{name}' in --show", hint=hint)
+    return names
+
+
+def _pair(model: Model, joint: str | Sequence[str]) -> tuple[str, str]:
+    names = list(joint)
+    if isinstance(joint, str):
+        # An indexed name may hold a comma itself.
+        splits = [(joint[:k].strip(), joint[k + 1 :].strip()) for k, sign in enumerate(joint) if sign == ","]
+        known = [pair for pair in splits if all(name in model.outcomes for name in pair)]
+        names = list(known[0]) if known else [name.strip() for name in joint.split(",")]
+    if len(names) != 2:
+        raise UsageError(f"--joint takes two outcomes, not {len(names)}", hint="Write --joint W,T.")
+    for name in names:
+        if name not in model.outcomes:
+            hint = did_you_mean(name, model.outcomes, f"The outcomes are {listing(model.outcomes)}.")
+            raise UsageError(f"unknown outcome '{name}' in --joint", hint=hint)
+    return names[0], names[1]

@@ -1,0 +1,241 @@
+"""Series and outcomes: each by its law where a state can hold what it needs, else by its moments."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from stochmodel.errors import LimitError
+from stochmodel.expr import terms
+from stochmodel.expr.terms import Term
+from stochmodel.markov.results import JointLaw, Law, NotApplicable, Quantity, Series, Summary, Unsolved
+from stochmodel.markov.spaces.compartments import CompartmentSystem
+from stochmodel.markov.spaces.projection import MOST_LOST, Projection
+from stochmodel.markov.spaces.space import Space
+from stochmodel.markov.spaces.system import Memory
+from stochmodel.markov.study import FULL, SPARE, Effort, Study
+from stochmodel.markov.sums import Total, linear, require_clear_end
+from stochmodel.markov.transient import Evolution
+from stochmodel.markov.wide import Floats, Ints
+
+T = TypeVar("T")
+
+_UNENDED = 1e-20  # the law of a duration is followed until this much is left, far below rounding
+_MOST_ENDINGS = 20_000_000
+_STEPS_PER_SECOND = 20_000
+_LARGE = 30_000  # moves; a chain this large is stepped sooner than its classes are found
+
+
+@dataclass(frozen=True)
+class Ending:
+    """The ways in which a run can end: a state of `space`, a time, and their probability."""
+
+    space: Space
+    states: Ints
+    times: Floats | float
+    weights: Floats
+
+    def values(self, term: Term) -> Floats:
+        system = self.space.system
+        return system.values(system.read(term), self.space.states[self.states], self.times)
+
+
+class Quantities:
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self._endings: dict[tuple[Memory, bool], Ending] = {}
+
+    def outcome(self, term: Term, effort: Effort) -> Summary:
+        def by_law(effort: Effort) -> Summary:
+            ending = self.ending([term], effort)
+            return Quantity(ending.values(term)).summary(ending.weights)
+
+        def by_moments() -> Summary:
+            study = self.study
+            projection = study.projection(study.memory(term, sums=False), effort)
+            duration = terms.leaf("tracked", 0)
+            if math.isinf(study.until):
+                return self._total(
+                    projection, self._last_law(projection, effort)[0], term, duration
+                ).at_the_end()
+            total = self._total(projection, study.at(projection, study.until, effort).space, term, duration)
+            return next(total.over_time(np.array([study.until]), study.note_error))
+
+        return self._either(term, "time" in term.reads, effort, by_law, by_moments)
+
+    def joint(self, names: tuple[str, str], first: Term, second: Term) -> JointLaw:
+        ending = self.ending([first, second], FULL)
+        return JointLaw.of(names, ending.values(first), ending.values(second), ending.weights)
+
+    def long_run(self, term: Term, effort: Effort) -> Summary:
+        study = self.study
+        memory = study.memory(term)
+        cut = study.settled(study.projection(memory, effort), effort if study.is_plain(memory) else SPARE)
+        study.note_residual(cut.answer.residual)
+        states = np.flatnonzero(cut.answer.limit)
+        ending = Ending(cut.space, states, math.nan, cut.answer.limit[states])
+        return Quantity(ending.values(term)).summary(ending.weights)
+
+    def series(self, named: Mapping[str, Term], with_laws: bool, effort: Effort) -> dict[str, Series]:
+        """Terms that need the same memory, over time."""
+        study = self.study
+        projection = study.projection(study.memory(*named.values()), effort)
+        space = self.space_over_time(projection, effort)
+        own = {name: space.system.read(term) for name, term in named.items()}
+        steady = {
+            name: Quantity(space.values(term)) for name, term in own.items() if "time" not in term.reads
+        }
+        rows: dict[str, list[Summary]] = {name: [] for name in named}
+        flow = space.flow()
+        for time, law in zip(study.times, flow.laws(study.times), strict=True):
+            weights = np.maximum(law, 0)
+            for name, term in own.items():
+                found = (steady.get(name) or Quantity(space.values(term, time))).summary(weights)
+                rows[name].append(found if with_laws else Summary(found.mean, found.sd))
+        study.note_error(flow.error)
+        return {name: Series.of(summaries) for name, summaries in rows.items()}
+
+    def space_over_time(self, projection: Projection, effort: Effort = FULL) -> Space:
+        if not projection.space.truncated:
+            return projection.space
+        return self.study.at(projection, float(self.study.times[-1]), effort).space
+
+    def path_series(self, term: Term, with_laws: bool, effort: Effort) -> Series:
+        """An observable that reads firings or drawn values."""
+        study = self.study
+
+        def by_moments() -> Series:
+            projection = study.projection(study.memory(term, sums=False), effort)
+            total = self._total(projection, self.space_over_time(projection, effort), term, None)
+            return Series.of(list(total.over_time(study.times, study.note_error)))
+
+        return self._either(
+            term, False, effort, lambda e: self.series({"": term}, with_laws, e)[""], by_moments
+        )
+
+    def _either(
+        self,
+        term: Term,
+        timed: bool,
+        effort: Effort,
+        by_law: Callable[[Effort], T],
+        by_moments: Callable[[], T],
+    ) -> T:
+        """The law if it is cheap or the only way, else the moments."""
+        study, system = self.study, self.study.system
+        full, light = study.memory(term), study.memory(term, sums=False)
+        if full == light and not timed:
+            return by_law(effort)
+        free = not full.keeps_sums and (
+            not isinstance(system, CompartmentSystem)
+            or all(map(system.follows_state, full.counters - light.counters))
+        )
+        known = study.projection(light, effort).system
+        duration = terms.leaf("tracked", 0) if timed else None
+        if linear(known.read(term, duration), known.constants) is None:
+            return by_law(effort)
+        try:
+            return by_law(Effort(effort.states, SPARE.seconds) if free else SPARE)
+        except NotApplicable:
+            raise
+        except (Unsolved, LimitError):
+            return by_moments()
+
+    def _total(self, projection: Projection, space: Space, term: Term, time: Term | None) -> Total:
+        form = linear(projection.system.read(term, time), projection.system.constants)
+        assert form is not None
+        return Total(space, form)
+
+    def ending(self, roots: list[Term], effort: Effort) -> Ending:
+        """The law of the end of a run, with as much of its past as the terms read."""
+        memory, timed = self.study.memory(*roots), any("time" in term.reads for term in roots)
+        if memory.keeps_sums and not self.study.model.discrete:
+            raise Unsolved(_CONTINUOUS.format("an integral or a first time"))
+        if (memory, timed) not in self._endings:
+            self._endings[memory, timed] = self._ending(memory, timed, effort)
+        return self._endings[memory, timed]
+
+    def _ending(self, memory: Memory, timed: bool, effort: Effort) -> Ending:
+        study = self.study
+        projection = study.projection(memory, effort)
+        space, clock = projection.space, projection.system.clock
+        large = study.discrete and not space.truncated and len(space.chain.rates) > _LARGE
+        if large and clock is None and math.isinf(study.until):
+            if (memory, True) in self._endings:
+                return self._endings[memory, True]
+            if walked := _walk(space, math.inf, 300):
+                self._endings[memory, True] = walked
+                return walked
+        if math.isinf(study.until):
+            space, law = self._last_law(projection, effort)
+        else:
+            cut = study.at(projection, study.until, effort)
+            space, law = cut.space, np.where(cut.space.cut, 0, cut.answer)
+        states = np.flatnonzero(law > 0)
+        if clock is not None:
+            return Ending(space, states, space.states[states, clock.index], law[states])
+        if not timed:
+            return Ending(space, states, math.nan, law[states])
+        require_clear_end(space)
+        if not space.ended[states].any():
+            return Ending(space, states, study.until, law[states])
+        if not study.discrete:
+            raise Unsolved(_CONTINUOUS.format("the duration t"))
+        seconds = min(effort.seconds, 30.0)
+        steps = min(seconds * _STEPS_PER_SECOND, 3 * seconds / Evolution(space.solver).cost(1))
+        if walked := _walk(space, study.until, int(steps)):
+            return walked
+        raise Unsolved("a run can last too many steps to list the law of t")
+
+    def _last_law(self, projection: Projection, effort: Effort) -> tuple[Space, Floats]:
+        """Where runs end, without a last time."""
+        if projection.system.timed and not self.study.discrete:
+            raise Unsolved(
+                "with a rate in t it is solved only up to a last time", hint="Set one with --until."
+            )
+        cut = self.study.settled(projection, effort)
+        law, ended = cut.answer.limit, cut.space.ended
+        self.study.note_residual(cut.answer.residual)
+        endless = float(law[~ended].sum())
+        if endless > (MOST_LOST if cut.space.truncated else 0):
+            share = (
+                "a run never ends"
+                if not law[ended].any()
+                else f"with probability {endless:.3g} a run never ends"
+            )
+            raise NotApplicable(f"{share}, so it has no outcomes", hint="Set a last time with --until.")
+        return cut.space, law * ended
+
+
+_CONTINUOUS = (
+    "{} has a continuous law: only the mean and sd of a multiple of it, or of a sum of such, are solved"
+)
+
+
+def _walk(space: Space, until: float, most_steps: int) -> Ending | None:
+    """Follow a chain in discrete time step by step, noting what ends at each. None if that takes too long."""
+    evolution, ended = Evolution(space.solver), np.flatnonzero(space.ended)
+    law, found, rows = np.where(space.cut, 0, space.chain.initial), [], 0
+    for step in range(most_steps + 1):
+        states = np.flatnonzero(law) if step == until else ended[law[ended] > 0]
+        found.append((states, np.full(len(states), float(step)), law[states]))
+        law[states], rows = 0, rows + len(states)
+        if law.sum() <= _UNENDED:
+            return Ending(space, *(np.concatenate(column) for column in zip(*found, strict=True)))
+        if rows > _MOST_ENDINGS:
+            break
+        law = evolution.step(law, 1)
+        if space.truncated:
+            law[space.cut] = 0
+    return None
+
+
+def indicator(probability: float) -> Summary:
+    """A state of a chain, as the quantity that is 1 while the chain is there."""
+    p = min(max(probability, 0.0), 1.0)
+    law = Law(np.array([0.0, 1.0]), np.array([1 - p, p]))
+    return Summary(p, math.sqrt(p * (1 - p)), law)

@@ -1,0 +1,90 @@
+"""What a reader should be told about the answers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stochmodel.errors import Problem
+from stochmodel.markov.results import Passage, QuasiStationary, Table, Vector
+from stochmodel.markov.spaces.counts import SMALLEST
+from stochmodel.markov.study import Study
+from stochmodel.markov.wide import Beyond, Wide
+
+CYCLING_DECAY = (
+    "The slowest transient class is periodic, so the law given no absorption may cycle for ever. "
+    "The quasi-stationary law is the one that a step leaves unchanged."
+)
+_FLOAT_BITS = 1024
+
+
+def notes(study: Study, read: dict[str, Any]) -> Iterator[str]:
+    """`read` has the sections that have been computed."""
+    if (period := read.get("period")) and period > 1:
+        yield (
+            f"The chain is irreducible with period {period}: it has one stationary law but is not regular. "
+            f"From a single state p(n) does not converge, but cycles through {period} sets of states. "
+            "The stationary law is its average, the long-run share of time."
+        )
+    elif "classes" in read and study.discrete and not read.get("regular"):
+        structure = study.base.space.solver.structure
+        if (structure.periods[structure.closed] > 1).any():
+            yield "A recurrent class is periodic, so p(n) may cycle. The long run is a share of time."
+    if study.base.space.truncated:
+        bound = "an estimate, as the long run never ends" if study.estimated else "a bound"
+        yield f"The model has no bound on its states, so it was truncated. 'lost' is {bound}."
+    if study.step is not None:
+        yield f"Times are counted in steps of length {study.step:.6g}."
+    if study.residual is not None:
+        yield f"A class too large to eliminate was iterated, to a relative residual of {study.residual:.1e}."
+    if (
+        "passage" in read
+        and read["passage"].probability == 0
+        and not isinstance(read["passage"].probability, Beyond)
+    ):
+        yield "No state of the target can be reached from the initial state."
+
+
+def warnings(study: Study, read: dict[str, Any]) -> Iterator[str]:
+    extremes = {name: _extreme(value) for name, value in read.items() if name not in _PROBABILITIES}
+    if beyond := [name for name, bits in extremes.items() if bits >= _FLOAT_BITS]:
+        yield (
+            f"Some values in {', '.join(beyond)} are past the range of a float. They are finite and not 0, "
+            'and JSON has them as strings, such as "1.2e+400".'
+        )
+    rates = study.base.space.chain.rates
+    if study.model.discrete and max(extremes.values(), default=0) > 930 and (rates < 1e3 * SMALLEST).any():
+        yield (
+            "Some single steps are less likely than a float can say, and were given a probability of 1e-305. "
+            "So a time above 1e+280 is only a lower bound, and a rate below 1e-280 an upper one."
+        )
+
+
+def with_remedy(problem: Problem) -> Problem:
+    return problem if problem.hint else replace(problem, hint="`stochmodel run` estimates it.")
+
+
+_PROBABILITIES = ("hitting", "absorption_probability", "matrix")
+
+
+def _extreme(value: Any) -> float:
+    """The largest binary exponent, up or down, among a section's times and rates."""
+    if isinstance(value, Table):
+        return max(map(_extreme, value.values()), default=0.0)
+    if isinstance(value, Vector):
+        logs = value.wide.log2()
+        return float(logs[np.isfinite(logs)].max(initial=0))
+    if isinstance(value, Passage):
+        return max(map(_extreme, (value.probability, value.mean, value.sd, value.conditional_mean)))
+    if isinstance(value, QuasiStationary):
+        return _extreme(value.decay_rate)
+    if isinstance(value, dict):
+        return max(
+            (_extreme(item.mean) for item in value.values() if isinstance(item.mean, Beyond)), default=0.0
+        )
+    if isinstance(value, Beyond):
+        return np.inf
+    return abs(float(Wide.of(value).log2())) if isinstance(value, float) and 0 < value < np.inf else 0.0

@@ -1,0 +1,160 @@
+"""What all the questions about one model share: its spaces, and the account of their errors."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from stochmodel.compiler.model import CompartmentModel, Model
+from stochmodel.compiler.schedule import Schedule
+from stochmodel.errors import LimitError, UnsupportedError, UsageError
+from stochmodel.expr.printing import show_number
+from stochmodel.expr.terms import Term
+from stochmodel.markov.chain import Chain
+from stochmodel.markov.solver import Solver
+from stochmodel.markov.spaces.projection import Cut, Projection
+from stochmodel.markov.spaces.space import SIMULATE, Space
+from stochmodel.markov.spaces.system import Memory, System
+from stochmodel.markov.transient import Evolution
+from stochmodel.markov.wide import Floats
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How far to go for an answer that needs more states than the model's own: a count, and rough seconds."""
+
+    states: float
+    seconds: float
+
+
+SPARE = Effort(100_000, 1.0)  # for a law whose mean and sd are known already
+MODERATE = Effort(1_000_000, 10.0)  # for what was not asked for by name
+FULL = Effort(math.inf, math.inf)
+
+
+class Study:
+    """`chain` is given for a model that lists its states. `step` is that of --dt, or "auto"."""
+
+    def __init__(
+        self, model: Model, chain: Chain | None, schedule: Schedule, most: int, step: float | str | None
+    ) -> None:
+        self.model, self.listed, self.most = model, chain, most
+        self.times, self.until = schedule.times, schedule.until
+        self.discrete = model.discrete or step is not None
+        self.step = step
+        self.lost = 0.0
+        self.estimated = False
+        """Whether `lost` includes an estimate."""
+        self.error: float | None = None
+        self._residual: float | None = None
+        self._projections: dict[Memory, Projection] = {}
+        self._own = Memory()
+        if isinstance(model, CompartmentModel):
+            from stochmodel.markov.spaces.compartments import own_memory
+
+            self._own = own_memory(model)
+        self.system = self._system(self._own)
+        if step is not None and self.system.timed:
+            raise UnsupportedError("--dt needs rates that do not change with time", hint="Leave out --dt.")
+
+    def memory(self, *roots: Term, sums: bool = True) -> Memory:
+        """What the states must hold for these terms of the model to be known."""
+        return self._own | Memory.needed(self.model, roots, sums=sums)
+
+    def is_plain(self, memory: Memory) -> bool:
+        return memory == self._own
+
+    @cached_property
+    def base(self) -> Projection:
+        return Projection(self.system, self.most, self._finish)
+
+    def projection(self, memory: Memory, effort: Effort = FULL) -> Projection:
+        if memory == self._own:
+            return self.base
+        if memory not in self._projections:
+            self.base.space  # noqa: B018  (settles --dt auto first)
+            projection = Projection(self._system(memory), self.limit(effort), self._finish)
+            projection.space  # noqa: B018  (a projection that fails is not kept)
+            self._projections[memory] = projection
+        self._projections[memory].most = self.limit(effort)
+        return self._projections[memory]
+
+    def limit(self, effort: Effort) -> int:
+        return int(min(self.most, max(effort.states, 2 * self.base.space.size)))
+
+    def at(self, projection: Projection, time: float, effort: Effort = FULL) -> Cut[Floats]:
+        def afford(space: Space) -> None:
+            seconds = Evolution(space.solver).cost(time) * (5 if space.timing else 1)
+            if seconds > effort.seconds and space.size > max(600, 2 * self.base.space.size):
+                hint = f"Ask for it with --show, or {SIMULATE}."
+                raise LimitError(f"following {space.size:,} states until then would take long", hint=hint)
+
+        cut = projection.at(time, self.most, afford if projection is not self.base else lambda _: None)
+        self.note_error(projection.error)
+        return self.accept(cut)
+
+    def settled(self, projection: Projection, effort: Effort = FULL) -> Cut[Solver]:
+        return self.accept(projection.settled(self.limit(effort)))
+
+    def accept(self, cut: Cut[T]) -> Cut[T]:
+        """Count a cut's losses among those of the results."""
+        self.lost = max(self.lost, cut.lost)
+        self.estimated |= cut.estimated
+        return cut
+
+    def note_error(self, error: float | None) -> None:
+        if error is not None:
+            self.error = max(self.error or 0.0, error)
+
+    def note_residual(self, residual: float | None) -> None:
+        if residual is not None:
+            self._residual = max(self._residual or 0.0, residual)
+
+    @property
+    def residual(self) -> float | None:
+        for projection in (self.base, *self._projections.values()):
+            self.note_residual(projection.space.solver.residual)
+        return self._residual
+
+    def _system(self, memory: Memory) -> System:
+        model = self.model
+        if self.listed is not None:
+            from stochmodel.markov.spaces.listed import ListedSystem
+
+            return ListedSystem(model, self.listed, memory, self.until)
+        assert isinstance(model, CompartmentModel)
+        if model.discrete:
+            from stochmodel.markov.spaces.steps import StepSystem
+
+            return StepSystem(model, memory, self.until)
+        from stochmodel.markov.spaces.jumps import JumpSystem
+
+        return JumpSystem(
+            model, memory, self.times[-1] if math.isinf(self.until) and len(self.times) else self.until
+        )
+
+    def _finish(self, space: Space) -> Space:
+        if self.step is None:
+            return space
+        fastest = int(np.argmax(space.chain.exits))
+        rate = float(space.chain.exits[fastest])
+        if isinstance(self.step, str):
+            if space.truncated:
+                hint = "Give --dt a number, or bound the model with `when` or `stop`."
+                raise UsageError("--dt auto needs a model with finitely many states", hint=hint)
+            self.step = 1 / rate if rate else 1.0
+        if rate * self.step > 1 + 1e-12:
+            raise UsageError(
+                f"--dt {show_number(self.step)} is too long: {space.chain.labels[fastest]} is left at "
+                f"rate {show_number(rate, 6)}, so P would have a negative entry",
+                hint="Bound the model with `when` or `stop`, or take a shorter step."
+                if space.truncated
+                else f"Take --dt auto, which is {show_number(1 / rate, 6)}, or a shorter step.",
+            )
+        return space.stepped(self.step)

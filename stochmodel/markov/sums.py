@@ -1,0 +1,181 @@
+"""The exact mean and sd of a total along the path: a duration, an integral or a number of firings.
+
+With R the total so far, the measures P(X = x), E[R; X = x] and E[R^2; X = x] obey linear equations in which
+each feeds the next. So no state has to record R.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stochmodel.expr import terms
+from stochmodel.expr.evaluate import value_of
+from stochmodel.expr.terms import ONE, ZERO, Term, apply
+from stochmodel.markov.chain import Chain
+from stochmodel.markov.results import Summary, Unsolved
+from stochmodel.markov.solver import Solver
+from stochmodel.markov.spaces.space import Flow, Space
+from stochmodel.markov.transient import Evolution
+from stochmodel.markov.wide import Floats, Ints, Wide
+
+# The three measures are the layers of one chain, in which a reward is a move upwards at this times its rate.
+# That is too rare to take anything away from the layer below, and sums of products lose no digits to it.
+_RARE = 2.0**-330
+
+_Affine = tuple[Term, dict[int, Term]]
+
+
+@dataclass(frozen=True)
+class Linear:
+    """offset + factor * R, where R is the sum of `weights[i]` times the system's sum i."""
+
+    offset: Term
+    factor: Term
+    weights: dict[int, float]
+
+
+def linear(term: Term, constants: list[float]) -> Linear | None:
+    """The term as a function of the state plus a multiple of one total, if it is one."""
+
+    def visit(node: Term, args: list[_Affine | None]) -> _Affine | None:
+        if "tracked" not in node.reads:
+            return node, {}
+        if node.op == "tracked":
+            return ZERO, {node.index: ONE}
+        parts = [arg for arg in args if arg is not None]
+        if len(parts) < len(args):
+            return None
+        if node.op == "named":
+            return parts[0]
+        offset = apply(node.op, *(part[0] for part in parts))
+        leaves = sorted({i for part in parts for i in part[1]})
+        if node.op in ("add", "sub", "neg"):
+            return offset, {i: apply(node.op, *(part[1].get(i, ZERO) for part in parts)) for i in leaves}
+        if node.op == "select" and not parts[0][1]:
+            return offset, {
+                i: apply("select", parts[0][0], *(p[1].get(i, ZERO) for p in parts[1:])) for i in leaves
+            }
+        if node.op == "mul" and not parts[0][1]:
+            parts.reverse()
+        if node.op in ("mul", "div") and not parts[1][1]:
+            return offset, {i: apply(node.op, factor, parts[1][0]) for i, factor in parts[0][1].items()}
+        return None
+
+    found = terms.fold([term], visit, closed=lambda node: "tracked" not in node.reads)[0]
+    if found is None:
+        return None
+    offset, factors = found
+    if len(factors) == 1:
+        return Linear(offset, next(iter(factors.values())), dict.fromkeys(factors, 1.0))
+    if all(factor.is_constant for factor in factors.values()):
+        return Linear(offset, ONE, {i: value_of(factor, constants) for i, factor in factors.items()})
+    return None
+
+
+class Total:
+    """A `Linear` on a space."""
+
+    def __init__(self, space: Space, form: Linear) -> None:
+        self.space, self.form = space, form
+        moves, running = space.moves, ~space.ended & ~space.cut
+        rate, gain = np.zeros(len(running)), np.zeros(len(moves.rates))
+        for index, weight in form.weights.items():
+            total = space.system.sums[index]
+            if total.counter is not None:
+                gain += weight * moves.gains[total.counter]
+            elif "time" in total.rate.reads:
+                raise Unsolved("it integrates an expression in t")
+            else:
+                require_clear_end(space)
+                rate += weight * np.where(running, space.values(total.rate), 0.0)
+        if not np.isfinite(rate).all():
+            raise Unsolved("what it integrates is undefined or infinite in some states")
+        # A reward is earned on a move, or, in continuous time, on a move from a state to itself at rate 1.
+        if space.chain.discrete:
+            gain += rate[moves.sources]
+            rate[:] = 0
+        self._paying, earning = np.flatnonzero(gain), np.flatnonzero(rate)
+        self._sources = np.append(moves.sources[self._paying], earning)
+        self._targets = np.append(moves.targets[self._paying], earning)
+        self._gain, self._rate = gain[self._paying], rate[earning]
+
+    def _feeds(self, rates: Floats) -> tuple[Floats, Floats]:
+        """The rates at which the reward, and its square, are earned."""
+        once = rates[self._paying] * self._gain
+        return np.append(once, self._rate), np.append(once * self._gain, np.zeros(len(self._rate)))
+
+    def at_the_end(self) -> Summary:
+        solver, size = self.space.solver, self.space.chain.size
+        once, twice = self._feeds(self.space.moves.rates)
+
+        def fed(measure: Wide, rates: Floats) -> Wide:
+            return (measure[self._sources] * rates).sum_by(self._targets, size)
+
+        first = solver.factors.left(fed(solver.occupation, once))
+        second = solver.factors.left(fed(first, 2 * once) + fed(solver.occupation, twice))
+        ended = np.flatnonzero(self.space.ended)
+        return self._summary(ended, solver.occupation[ended], first[ended], second[ended], math.nan)
+
+    def over_time(self, times: Floats, note_error: Callable[[float | None], None]) -> Iterator[Summary]:
+        flow, kept = self._layered(), np.flatnonzero(~self.space.cut)
+        for time, law in zip(times, flow.laws(times), strict=True):
+            layers = law.reshape(3, -1)[:, kept] / [[1], [_RARE], [_RARE**2]]
+            note_error(flow.error)
+            yield self._summary(kept, Wide.of(layers[0]), Wide.of(layers[1]), Wide.of(layers[2]), float(time))
+
+    def _layered(self) -> Flow:
+        space, moves, size = self.space, self.space.moves, self.space.chain.size
+        own = [(moves.sources + k * size, moves.targets + k * size) for k in range(3)]
+        up = [(self._sources + a * size, self._targets + b * size) for a, b in ((0, 1), (1, 2), (0, 2))]
+        sources, targets = (np.concatenate(ends) for ends in zip(*own, *up, strict=True))
+
+        def layered(rates: Floats) -> Floats:
+            once, twice = self._feeds(rates)
+            return np.concatenate([rates, rates, rates, _RARE * once, 2 * _RARE * once, _RARE**2 * twice])
+
+        initial = np.append(space.chain.initial, np.zeros(2 * size))
+        if timing := space.timing:
+            from stochmodel.markov.timed import TimedEvolution
+
+            rates, check = timing.rates, timing.check
+            timing = replace(
+                timing, rates=lambda t: layered(rates(t)), check=lambda t, law: check(t, law[:size])
+            )
+            return TimedEvolution(sources, targets, timing, initial, (1, _RARE, _RARE**2))
+        chain = Chain.from_moves(sources, targets, layered(moves.rates), discrete=False, initial=initial)
+        if space.chain.stay is not None:
+            chain = replace(chain, stay=np.tile(space.chain.stay, 3))
+        return Evolution(Solver(chain), layers=3)
+
+    def _summary(self, states: Ints, chance: Wide, first: Wide, second: Wide, time: float) -> Summary:
+        a, b = self.space.system.evaluate(
+            [self.form.offset, self.form.factor], self.space.states[states], time
+        )
+        defined = ~np.isnan(a + b) & (chance.sign > 0)
+        if not defined.any():
+            return Summary(math.nan, math.nan)
+        a, b, chance, first, second = a[defined], b[defined], chance[defined], first[defined], second[defined]
+        if np.isinf(a + b).any():
+            raise Unsolved("it is infinite in some states")
+        total = chance.sum()
+        mean = (chance * a + first * b).sum() / total
+        gap, square = Wide.of(a) - mean, (second * b * b).sum() / total
+        variance = (chance * gap * gap + first * gap * (2 * b)).sum() / total + square
+        if (variance - square * 1e-13).sign <= 0:  # no more than the rounding of the moments
+            variance = Wide.of(0.0)
+        return Summary(mean.number(), variance.sqrt().number())
+
+
+def require_clear_end(space: Space) -> None:
+    """With rates in t, the end of a run is plain only if the rates have not faded out by the last time."""
+    if space.timing is not None:
+        moves = space.moves
+        moving = np.bincount(moves.sources, space.timing.rates(space.system.until), len(space.cut)) > 0
+        if (~moving & ~space.ended & ~space.cut).any():
+            raise Unsolved(
+                "it depends on when a run ends, and the rates in t can fall to 0 before the last time"
+            )
