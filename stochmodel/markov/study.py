@@ -90,8 +90,9 @@ class Study:
 
     def at(self, projection: Projection, time: float, effort: Effort = FULL) -> Cut[Floats]:
         def afford(space: Space) -> None:
-            seconds = Evolution(space.solver).cost(time) * (5 if space.timing else 1)
-            if seconds > effort.seconds and space.size > max(600, 2 * self.base.space.size):
+            seconds = Evolution(space.solver).cost(time) * (10 if space.timing else 1)
+            dense = 0 if space.timing else 600  # so small a matrix is squared, whatever the time
+            if seconds > effort.seconds and space.size > max(dense, 2 * self.base.space.size):
                 hint = f"Ask for it with --show, or {SIMULATE}."
                 raise LimitError(f"following {space.size:,} states until then would take long", hint=hint)
 

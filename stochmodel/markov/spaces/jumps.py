@@ -15,6 +15,7 @@ from stochmodel.compiler.faults import bad_transition
 from stochmodel.compiler.model import CompartmentModel, Feature
 from stochmodel.errors import UnsupportedError, UsageError
 from stochmodel.expr.terms import Term
+from stochmodel.markov.chain import Chain
 from stochmodel.markov.spaces.compartments import CompartmentSystem, possible
 from stochmodel.markov.spaces.search import unique_rows
 from stochmodel.markov.spaces.space import (
@@ -65,7 +66,18 @@ class JumpSystem(CompartmentSystem):
             return space
         from stochmodel.markov.spaces.timing import timing_of
 
-        return replace(space, timing=timing_of(self, space, rules))
+        timing, moves = timing_of(self, space, rules), space.moves
+        # The chain then serves for its structure and to judge the work, so it gets typical rates.
+        typical = np.mean([timing.rates(time) for time in np.linspace(0, self.until, 8)], axis=0)
+        chain = Chain.from_moves(
+            moves.sources,
+            moves.targets,
+            np.maximum(typical, 1e-300),
+            discrete=False,
+            initial=space.chain.initial,
+            labels=space.chain.labels,
+        )
+        return replace(space, chain=chain, timing=timing)
 
 
 class _Search:

@@ -24,7 +24,8 @@ MOST_LOST = 1e-9
 _PREFERRED = 1e-12
 _CHEAP_STATES = 15_000
 _UPDATES_PER_STATE = 2000  # caps the work of a failing search in proportion to its limit on states
-_FAR = 1.05 ** np.arange(300)
+_PROBES = 20_000
+_RAY = 1.05 ** np.arange(-150, 300)
 _CAP = "Bound it, with `when` or with a `stop` such as 'N > 1000'"
 
 
@@ -76,11 +77,11 @@ class Projection:
         """The largest space that has served so far. A face of the box goes if the model stops by itself."""
         while True:
             space = self._explore(self._margins, self.most)
-            faces, outside = self._faces(space, self._margins), space.states[space.cut]
+            faces, listed = self._faces(space, self._margins), space.states[space.states[:, 0] >= 0]
             if not faces.any():
                 return space
             for column in np.flatnonzero(faces[:, 1].any(axis=0)):
-                far = outside[faces[:, 1, column]]
+                far = listed[np.linspace(0, len(listed) - 1, min(len(listed), _PROBES)).astype(int)]
                 far[:, column] += self.most
                 if self.system.can_grow(int(column), far):
                     return space
@@ -138,28 +139,27 @@ class Projection:
     def edge_share(self, space: Space, law: Floats, sources: Ints, targets: Ints, shares: Floats) -> Floats:
         """An estimate of how much of a steady law lies beyond each refused move.
 
-        The law is taken to fall at least as fast outside the box as it has fallen inside. That fails if the
-        drift turns outwards further on, towards a second peak; the move then counts in full.
+        The law is taken to go on falling outside the box. It does not if the drift, having pointed inwards,
+        turns outwards towards a second peak; the move then counts in full.
         """
-        steps = space.states[targets] - space.states[sources]
-        weights = (
-            law[sources]
-            * shares
-            * np.maximum(
-                1, np.abs(space.states[targets] - self._origin[0]).max(axis=1, where=steps != 0, initial=0)
-            )
-        )
+        outside = space.states[targets]
+        steps = outside - space.states[sources]
+        reach = np.abs(outside - self._origin[0]).max(axis=1, where=steps != 0, initial=1)
+        weights = law[sources] * shares * reach
         for column in np.flatnonzero((steps > 0).any(axis=0)):
             move = int(np.argmax(np.where(steps[:, column] > 0, weights, -1)))
-            drift = self._drift_beyond(space.states[targets[move]], int(column))[:, column]
-            if drift[0] < 0 and (drift > 0).any():
+            own, total = self._drift_along(outside[move], int(column), _RAY)
+            has_fallen = np.logical_or.accumulate(own < 0)
+            if (has_fallen & (own > 0) & (total > 0) & (_RAY >= 1)).any():
                 weights[move] = 1.0
         return np.asarray(weights)
 
-    def _drift_beyond(self, state: Floats, column: int) -> Floats:
-        far = np.tile(state, (len(_FAR), 1))
-        far[:, column] = np.ceil(state[column] * _FAR)
-        return self.system.drift(far)
+    def _drift_along(self, state: Floats, column: int, factors: Floats) -> tuple[Floats, Floats]:
+        """The drift of a column, and of the whole population, while that column is scaled."""
+        ray = np.tile(state, (len(factors), 1))
+        ray[:, column] = np.ceil(state[column] * factors)
+        drift = self.system.drift(ray)
+        return drift[:, column], drift.sum(axis=1)
 
     def _undecided(self, space: Space, solver: Solver, target: Term, sources: Ints, targets: Ints) -> Floats:
         """A closed class at the edge might reach the target outside the box, unless that is ruled out."""
@@ -207,8 +207,8 @@ class Projection:
         """Whether the population drifts upwards without end from where most is lost."""
         worst = int(losses.argmax())
         for column in np.flatnonzero(faces[worst, 1]):
-            drift = self._drift_beyond(space.states[space.cut][worst], int(column))
-            if (drift[:, column] > 0).all() and (drift.sum(axis=1) > 0).all():
+            own, total = self._drift_along(space.states[space.cut][worst], int(column), _RAY[_RAY >= 1])
+            if (own > 0).all() and (total > 0).all():
                 return True
         return False
 

@@ -122,7 +122,7 @@ class System(ABC):
         return all(column.kind != "sum" for column in self.columns)
 
     def can_grow(self, column: int, states: Floats) -> bool:
-        """Whether, in one of these states, the transitions that are on could raise a column for ever."""
+        """Whether the transitions that are on in some of these states could raise a column for ever."""
         return self.columns[column].kind == "sum"
 
     def drift(self, states: Floats) -> Floats:
