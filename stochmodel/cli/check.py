@@ -36,7 +36,8 @@ def command(
     if format is Format.CSV:
         raise UsageError("'check' has no single table to write as CSV", hint="Use --format json.")
     overrides = options.overrides(settings)
-    valid, failed = [], False
+    valid: list[stochmodel.Model] = []
+    failed = False
     for name in models:
         try:
             model = stochmodel.load(name, overrides)

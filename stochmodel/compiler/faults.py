@@ -6,9 +6,9 @@ import math
 from collections.abc import Iterable, Sequence
 
 from stochmodel.compiler.compartments import exits_requirement
-from stochmodel.compiler.model import CompartmentModel, Model, Transition
+from stochmodel.compiler.model import CompartmentModel, Event, Model, Transition
 from stochmodel.errors import RunError
-from stochmodel.expr.distributions import Requirement
+from stochmodel.expr.distributions import Requirement, require
 from stochmodel.expr.evaluate import Floats, value_of
 from stochmodel.expr.printing import show_number, show_state
 from stochmodel.expr.terms import Term
@@ -59,6 +59,13 @@ def bad_transition(moment: Moment) -> RunError:
                 continue
         if error := moment.broken(transition.requirements):
             return error
+        if transition.timing == "count" and isinstance(transition.law, Term):
+            hint = "Write round(...) around it, or draw it with poisson(...)."
+            whole = require(
+                transition.law, "count", f"'count' of '{transition.name}'", transition.place, hint
+            )
+            if error := moment.broken([whole]):
+                return error
     for source in dict.fromkeys(
         t.source for t in active if t.timing == "probability" and t.source is not None
     ):
@@ -87,3 +94,29 @@ def _bad_rate(transition: Transition, value: float, moment: Moment) -> RunError:
     else:
         cause, hint = "infinite", "Look for a division by zero, and guard it with 'when'."
     return RunError(f"{subject} of '{transition.name}' is {cause} {moment}", transition.place, hint)
+
+
+def bad_event(event: Event, moment: Moment) -> RunError:
+    """The error for an event that would give a count or a parameter a value that it cannot have."""
+    for index, term in event.assignments:
+        variable, value = moment.model.variables[index], moment.value(term)
+        is_count = variable.role == "compartment"
+        if math.isfinite(value) and not (
+            is_count and moment.broken([require(term, "count", "", event.place)])
+        ):
+            continue
+        hint = "Guard it with 'a if condition else b'."
+        if is_count and math.isfinite(value):
+            hint = (
+                "A count cannot be negative: bound it with min or max."
+                if value < 0
+                else "Write round(...) around it: a count is whole, and 2^53 at most."
+            )
+        cause = f"the event '{event.name}' would set '{variable.name}' to {show_number(value)}"
+        return RunError(f"{cause} {moment}", event.place, hint)
+    return RunError(f"the event '{event.name}' cannot be applied {moment}", event.place)
+
+
+def endless_cascade(event: Event, moment: Moment) -> RunError:
+    hint = "Events keep making each other's conditions true, or the period is too short for the time to move."
+    return RunError(f"the event '{event.name}' is part of an endless cascade {moment}", event.place, hint)

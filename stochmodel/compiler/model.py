@@ -181,3 +181,8 @@ class CompartmentModel(Model):
     @property
     def branches(self) -> list[Branch]:
         return [branch for transition in self.transitions for branch in transition.branches]
+
+    @property
+    def branch_names(self) -> list[str]:
+        """The name of each branch's transition."""
+        return [transition.name for transition in self.transitions for _ in transition.branches]

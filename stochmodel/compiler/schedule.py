@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
-from numbers import Real
 from typing import TypeAlias
 
 import numpy as np
@@ -67,9 +66,9 @@ def make_schedule(
 
 def read_times(model: Model | None, at: Times, option: str) -> Floats:
     """The times of '1,2,5', 'FIRST:LAST:STEP' or a list, in ascending order and each once."""
-    items: list[float | str] = (
-        list(_split(at)) if isinstance(at, str) else [at] if isinstance(at, Real) else list(at)
-    )  # type: ignore[arg-type,list-item]
+    items: Iterable[float | str] = (
+        _split(at) if isinstance(at, str) else at if isinstance(at, Iterable) else [at]
+    )
     parts = []
     for item in items:
         if isinstance(item, str) and ":" in item:
@@ -87,7 +86,7 @@ def read_times(model: Model | None, at: Times, option: str) -> Floats:
 
 
 def time_range(first: float, last: float, step: float, name: str, place: Place | None = None) -> Floats:
-    """first, first + step, ... up to `last`, without the drift that would turn 0.3 into 0.30000000000000004."""
+    """first, first + step, ... up to `last`, without the drift that makes 0.30000000000000004."""
     if step <= 0 or last < first:
         cause = (
             f"{name} is {show_number(step)}" if step <= 0 else f"{name} runs from {first:g} back to {last:g}"

@@ -81,7 +81,7 @@ def simulate(
     runs = 1 if once else runs
     cells = len(times) * len(model.series)
     if max(cells, len(times) * len(model.variables)) > limits.GRID_VALUES:
-        message = f"{len(model.series):,} series at {len(times):,} times pass the limit of {limits.GRID_VALUES:,} values"
+        message = f"the series at {len(times):,} times pass the limit of {limits.GRID_VALUES:,} values"
         raise UsageError(message, hint="Take a longer step with --every, or list the times with --at.")
     series = _accumulators(model.series if cells else {}, len(times), runs, _SERIES_CHUNK, _SERIES_TALLY)
     outcomes = _accumulators(model.outcomes, 1, runs, _OUTCOME_CHUNK, _OUTCOME_TALLY)

@@ -89,7 +89,7 @@ def weighted_quantiles(parts: list[tuple[Floats, Counts | int]], levels: list[fl
         ends = np.cumsum(np.take_along_axis(weights, order, axis=1) * ~np.isnan(values), axis=1)
 
     def at(rank: Floats) -> Floats:
-        return values[np.arange(len(values)), np.argmax(ends > rank[:, None], axis=1)]
+        return np.take_along_axis(values, np.argmax(ends > rank[:, None], axis=1)[:, None], axis=1)[:, 0]
 
     quantiles = np.empty((len(levels), len(values)))
     for row, level in enumerate(levels):

@@ -1,4 +1,4 @@
-"""Exact partial derivatives of terms. Where a term jumps or has a kink, they are those of the side in force."""
+"""Exact partial derivatives of terms. At a jump or a kink, they are those of the side in force."""
 
 from __future__ import annotations
 

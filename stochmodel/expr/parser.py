@@ -70,7 +70,7 @@ class _Parser:
         return found
 
     def whole(self) -> Node:
-        if self.next.kind == "end":
+        if not self.text.strip():
             raise _Fault("a value is missing", self.next, "Write a number or an expression.")
         node = self.expression()
         if self.next.kind != "end":

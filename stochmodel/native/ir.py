@@ -48,7 +48,8 @@ class Value:
     def __init__(self, code: Code, raw: Any) -> None:
         self.code, self.raw = code, raw
         is_vector = isinstance(raw.type, ir.VectorType)
-        self.element, self.lanes = (raw.type.element, raw.type.count) if is_vector else (raw.type, 1)
+        self.element = raw.type.element if is_vector else raw.type
+        self.lanes: int = raw.type.count if is_vector else 1
 
     __add__ = __radd__ = _arithmetic("fadd", "add")
     __mul__ = __rmul__ = _arithmetic("fmul", "mul")

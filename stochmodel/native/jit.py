@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import inspect
 import logging
 import threading
+import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, cached_property, update_wrapper
+from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import numpy as np
@@ -18,16 +22,19 @@ F = TypeVar("F", bound=Callable[..., Any])
 PYTHON_STEPS = 150_000
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 
+# Without reference counts, passing an array costs nothing; the price is that none can be allocated.
+_LEAN = {**_OPTIONS, "_nrt": False}
+
 _lock = threading.RLock()
-_unregistered: list[Callable[..., Any]] = []
+_unregistered: list[tuple[Callable[..., Any], dict[str, Any]]] = []
 _steps_left: float = PYTHON_STEPS
 
 
 class Loop(Generic[P, R]):
     """A function with two forms that give the same numbers. Calling it runs the compiled one."""
 
-    def __init__(self, function: Callable[P, R]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[P, R], options: dict[str, Any]) -> None:
+        self._function, self._options = function, options
         update_wrapper(self, function)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
@@ -55,12 +62,14 @@ class Loop(Generic[P, R]):
         with _lock:
             _watch_compiler()
             while _unregistered:
-                numba.extending.register_jitable(**_OPTIONS)(_unregistered.pop())
+                helper, options = _unregistered.pop()
+                numba.extending.register_jitable(**options)(helper)
             try:
-                dispatcher: Callable[P, R] = numba.njit(cache=True, **_OPTIONS)(self._function)
+                dispatcher: Callable[P, R] = numba.njit(cache=True, **self._options)(self._function)
             except RuntimeError:  # numba found no folder that it may write to
-                return numba.njit(**_OPTIONS)(self._function)  # type: ignore[no-any-return]
+                return numba.njit(**self._options)(self._function)  # type: ignore[no-any-return]
             _survive_failed_saves(dispatcher)
+            _stamp_with_helpers(dispatcher, self._function)
             return dispatcher
 
     @property
@@ -72,17 +81,54 @@ class Loop(Generic[P, R]):
 
 
 def jit(function: Callable[P, R]) -> Loop[P, R]:
-    """Mark a loop that Python calls: cached on disk, free of the GIL, with NumPy's rules for division.
-
-    numba renews the cache when the loop's own file changes, not when a `jitable` in another file does.
-    """
-    return Loop(function)
+    """Mark a loop that Python calls: cached on disk, free of the GIL, with NumPy's rules for division."""
+    return Loop(function, _OPTIONS)
 
 
 def jitable(function: F) -> F:
     """Mark a helper of loops. It stays a plain function, and is compiled into the loops that call it."""
-    _unregistered.append(function)
+    _unregistered.append((function, _OPTIONS))
     return function
+
+
+def lean_loop(function: Callable[P, R]) -> Loop[P, R]:
+    """Like `jit`, for a loop that allocates nothing."""
+    return Loop(function, _LEAN)
+
+
+def lean(function: F) -> F:
+    """Like `jitable`, for a helper that allocates nothing and returns no array."""
+    _unregistered.append((function, _LEAN))
+    return function
+
+
+def inlined(function: F) -> F:
+    """Like `lean`, for a helper so hot that a call, with its arrays copied field by field, would show."""
+    _unregistered.append((function, {**_LEAN, "forceinline": True}))
+    return function
+
+
+def _stamp_with_helpers(dispatcher: Any, function: Callable[..., Any]) -> None:
+    """numba renews a cache when the loop's own file changes; make it do so for its helpers' files too."""
+    seen, pending = set(), [function]
+    while pending:
+        current = inspect.unwrap(pending.pop())
+        if (
+            inspect.isfunction(current)
+            and current.__module__.startswith("stochmodel.")
+            and current not in seen
+        ):
+            seen.add(current)
+            names = current.__code__.co_names
+            used: list[Any] = [current.__globals__.get(name) for name in names]
+            modules = [
+                item for item in used if inspect.ismodule(item) and item.__name__.startswith("stochmodel.")
+            ]
+            pending += filter(callable, [*used, *(vars(m).get(name) for m in modules for name in names)])
+    files = sorted({helper.__code__.co_filename for helper in seen})
+    with suppress(AttributeError, OSError):
+        stamp = tuple(zlib.crc32(Path(file).read_bytes()) for file in files)
+        dispatcher._cache._cache_file._source_stamp = stamp
 
 
 def _survive_failed_saves(dispatcher: Any) -> None:

@@ -67,7 +67,7 @@ class Rows:
     """The rows of the workspace. Each holds one float or integer for each lane.
 
     The inputs of a run are `state` then `inputs`. Its summary is `state`, `trackers`, and then its last
-    time, its number of events and its Ending. An entry of the log is the run, the time, the branch and `state`.
+    time, its number of events and its Ending. The log has the run, the time, the branch and `state`.
     """
 
     def __init__(self, network: Network) -> None:

@@ -77,7 +77,7 @@ class Runner(ABC):
 
 
 def firing_columns(model: Model, labels: Sequence[str], entries: Floats) -> Columns:
-    """Entries of a log (run from 0, time, index of a label, state after the jump) as the rows of `--firings`."""
+    """A log (run from 0, time, index of a label, state after the jump) as the rows of `--firings`."""
     state = [(v.name, entries[:, 3 + i]) for i, v in enumerate(model.variables) if v.role != "counter"]
     names = np.array(labels, dtype=object)[entries[:, 2].astype(np.intp)]
     return [("run", entries[:, 0] + 1), ("time", entries[:, 1]), ("transition", names), *state]
@@ -90,3 +90,9 @@ def too_many_events(job: Job, moment: Moment, *, can_leap: bool = True) -> Limit
     remedies.append("To go on as it is, raise --max-events.")
     message = f"reached the limit of {job.max_events:,} events {moment}"
     return LimitError(message, Place(job.model.source.document.label), " ".join(remedies))
+
+
+def side_by_side(left: Floats, right: Floats) -> Floats:
+    """Two tables of a block as one. Each has one row, or a row for each run."""
+    rows = max(len(left), len(right))
+    return np.ascontiguousarray(np.hstack([np.broadcast_to(t, (rows, t.shape[1])) for t in (left, right)]))

@@ -17,7 +17,7 @@ from stochmodel.native.kernel import Kernel, kernel_for
 from stochmodel.native.lanes import Control, Network, Status
 from stochmodel.native.machine import host
 from stochmodel.native.streams import stream_key
-from stochmodel.runners.base import Job, Pulse, Runner, Runs, firing_columns, too_many_events
+from stochmodel.runners.base import Job, Pulse, Runner, Runs, firing_columns, side_by_side, too_many_events
 
 _WORK_PER_CALL = 100_000_000  # operations on a lane between returns to Python: some hundredths of a second
 _LOG_VALUES = 2**17
@@ -46,7 +46,7 @@ class DirectRunner(Runner):
             tracked=tuple(terms[len(branches) : len(roots)]),
             stop=terms[-1] if model.stop else None,
         )
-        self.labels = [model.transitions[branch.transition].name for branch in branches]
+        self.labels = model.branch_names
         self.lanes = 1 if job.firings else lanes
         self.times = np.append(job.schedule.times, math.inf)
 
@@ -99,12 +99,6 @@ class DirectRunner(Runner):
             self.job.model, block.of_run(offset), lane[rows.state], lane[rows.time], block.first + offset
         )
         return bad_transition(moment) if status == Status.BAD_RATE else too_many_events(self.job, moment)
-
-
-def side_by_side(left: Floats, right: Floats) -> Floats:
-    """Two tables of a block as one. Each has one row, or a row for each run."""
-    rows = max(len(left), len(right))
-    return np.ascontiguousarray(np.hstack([np.broadcast_to(t, (rows, t.shape[1])) for t in (left, right)]))
 
 
 def _aligned(rows: int, lanes: int) -> Floats:

@@ -34,8 +34,16 @@ class Entry:
 
 
 METHODS = ("ssa", "tau", "ode")
+_TIMED = frozenset({Feature.TIMED_RATES, Feature.TIMED_PATH, Feature.EVENTS})
 # The first entry that serves a model is used.
-RUNNERS = (Entry("ssa", "compartment model", "direct.DirectRunner"),)
+RUNNERS = (
+    Entry("ssa", "compartment model", "direct.DirectRunner"),
+    Entry("ssa", "compartment model", "general.GeneralRunner", _TIMED),
+    Entry("ssa", "compartment model", "steps.StepRunner", _TIMED, discrete=True),
+    Entry("tau", "compartment model", "leaping.LeapRunner", _TIMED),
+    Entry("ode", "compartment model", "ode.OdeRunner", _TIMED),
+    Entry("ode", "compartment model", "recursion.RecursionRunner", _TIMED, discrete=True),
+)
 
 
 def methods_for(model: Model) -> list[str]:

@@ -180,7 +180,7 @@ def _report(kind: str, path: tuple[int | str, ...], root: Entries, problems: Pro
     elif kind == "list_type":
         problems.add(f"{name} must be a list", item.place, "Write [a, b], or start each line with '- '.")
     elif kind in ("dict_type", "model_type"):
-        hint = "Write {key: value, ...}, or an indented 'key: value' line for each, with a space after the colon."
+        hint = "Write {key: value, ...}, or indented 'key: value' lines, with a space after each colon."
         problems.add(f"{name} must be a mapping", item.place, hint)
     else:
         problems.add(f"{name} has the wrong form", item.place, "'stochmodel schema' describes every key.")

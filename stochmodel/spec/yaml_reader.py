@@ -213,7 +213,7 @@ class _Reader:
                 "this line is not 'key: value'", opening, "Put a colon and a space after the key."
             )
         if "mapping values" in problem:
-            hint = "Check the indentation, and that the line above has a colon and a space. Quote text with ': '."
+            hint = "Check the indentation, and the colon and space in the line above. Quote text with ': '."
             return ModelError("a key cannot start here", place, hint)
         if "block" in context:
             hint = "Indent the keys of one mapping alike. Quote a value that starts with a sign or a quote."

@@ -1,0 +1,195 @@
+"""`events` in numba loops: timed, periodic and triggered by the state."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stochmodel import limits
+from stochmodel.compiler.faults import Moment, bad_event, endless_cascade
+from stochmodel.compiler.model import CompartmentModel
+from stochmodel.errors import RunError
+from stochmodel.expr import terms
+from stochmodel.expr.evaluate import Floats
+from stochmodel.expr.terms import Term
+from stochmodel.native.calls import call
+from stochmodel.native.jit import inlined, lean
+from stochmodel.runners.course import (
+    BAD_EVENT,
+    CASCADE,
+    CULPRIT,
+    DUE,
+    GOING,
+    REACHED_UNTIL,
+    STOPPED,
+    Course,
+    Integers,
+    condition,
+    end_run,
+    log_jump,
+    look,
+)
+from stochmodel.runners.looping import compressed, integers, padded
+
+MOST_AT_ONCE = 1000  # events at one time
+
+
+class Interventions(NamedTuple):
+    timetable: int  # the function for the first time and the period of each event; infinite if it has none
+    timing: Floats
+    occurred: Floats  # how often each timed event has
+    due: Floats
+    triggered: Integers  # the events that have a condition
+    was_true: Integers  # by trigger
+    pending: Integers
+    assignments: Integers  # a function for each event
+    starts: Integers
+    targets: Integers
+    values: Floats
+    compartments: int
+    first_label: int
+    timed_triggers: bool
+
+
+def event_terms(model: CompartmentModel) -> list[list[Term]]:
+    """The groups to compile: the timetable, then each event's new values."""
+    never = terms.number(math.inf)
+    timetable = [term or never for event in model.events for term in (event.at, event.every)]
+    return [timetable, *([value for _, value in event.assignments] for event in model.events)]
+
+
+def triggers(model: CompartmentModel) -> list[Term]:
+    return [event.when for event in model.events if event.when]
+
+
+def make_interventions(model: CompartmentModel, addresses: Sequence[int], first_label: int) -> Interventions:
+    """`addresses` are those of `event_terms`; the events' labels start at `first_label`."""
+    count, conditions = len(model.events), triggers(model)
+    starts, targets = compressed([[target for target, _ in event.assignments] for event in model.events])
+    return Interventions(
+        timetable=addresses[0],
+        timing=padded(2 * count),
+        occurred=padded(count),
+        due=padded(count),
+        triggered=integers(i for i, event in enumerate(model.events) if event.when),
+        was_true=padded(len(conditions), np.int64),
+        pending=padded(len(conditions), np.int64),
+        assignments=integers(addresses[1:]),
+        starts=starts,
+        targets=integers(targets),
+        values=padded(len(targets)),
+        compartments=len(model.compartments),
+        first_label=first_label,
+        timed_triggers=any("time" in when.reads for when in conditions),
+    )
+
+
+def event_fault(status: int, moment: Moment, course: Course) -> RunError | None:
+    if status not in (BAD_EVENT, CASCADE):
+        return None
+    assert isinstance(moment.model, CompartmentModel)
+    event = moment.model.events[course.control[CULPRIT]]
+    return bad_event(event, moment) if status == BAD_EVENT else endless_cascade(event, moment)
+
+
+@inlined
+def arm(course: Course, events: Interventions) -> None:
+    """Set the events up for a run that has just begun. A trigger that is true already has not turned true."""
+    if len(events.due):
+        call(events.timetable, course.state, course.inputs, 0.0, 0.0, events.timing)
+        for i in range(len(events.due)):
+            events.occurred[i], events.due[i] = 0.0, events.timing[2 * i]
+            course.clock[DUE] = min(course.clock[DUE], events.due[i])
+        look(course, 0.0)
+        for k in range(len(events.triggered)):
+            events.was_true[k] = condition(course, k)
+
+
+@inlined
+def settle(course: Course, events: Interventions, now: float) -> int:
+    """After any change of the state or the time: look, fire the events, and end the run if it is over."""
+    stop = look(course, now)
+    turned = False
+    for k in range(len(events.triggered)):
+        turned |= condition(course, k) != bool(events.was_true[k])
+    if turned or course.clock[DUE] <= now:
+        status = _fire_all(course, events, now)
+        if status != GOING:
+            return status
+        stop = look(course, now)
+    if stop or now >= course.until:
+        end_run(course, now, STOPPED if stop else REACHED_UNTIL)
+    return GOING
+
+
+@lean
+def _fire_all(course: Course, events: Interventions, now: float) -> int:
+    """Timed events first, in order of time and then of the file; then triggers, round by round."""
+    fired = 0
+    while course.clock[DUE] <= now:
+        first = 0
+        for i in range(len(events.due)):
+            if events.due[i] < events.due[first]:
+                first = i
+        fired += 1
+        status = _fire(course, events, first, now, fired)
+        if status != GOING:
+            return status
+        events.occurred[first] += 1
+        events.due[first] = occurrence(
+            events.timing[2 * first], events.timing[2 * first + 1], events.occurred[first]
+        )
+        course.clock[DUE] = math.inf
+        for due in events.due:
+            course.clock[DUE] = min(course.clock[DUE], due)
+    while True:
+        look(course, now)
+        for k in range(len(events.triggered)):
+            events.pending[k] = condition(course, k) and not events.was_true[k]
+            events.was_true[k] = condition(course, k)
+        before = fired
+        for k in range(len(events.triggered)):
+            if events.pending[k]:
+                fired += 1
+                status = _fire(course, events, events.triggered[k], now, fired)
+                if status != GOING:
+                    return status
+        if fired == before:
+            return GOING
+
+
+@lean
+def _fire(course: Course, events: Interventions, event: int, now: float, fired: int) -> int:
+    course.control[CULPRIT] = event
+    if fired > MOST_AT_ONCE:
+        return CASCADE
+    start, values = events.starts[event], events.values
+    call(events.assignments[event], course.state, course.inputs, now, now, values)
+    for k in range(events.starts[event + 1] - start):
+        if events.targets[start + k] < events.compartments:
+            whole = np.rint(values[k])
+            if not (0 <= whole <= limits.COUNT and abs(values[k] - whole) <= min(whole * 1e-12 + 1e-9, 1e-3)):
+                return BAD_EVENT
+            values[k] = abs(whole)
+        elif not math.isfinite(values[k]):
+            return BAD_EVENT
+    for k in range(events.starts[event + 1] - start):
+        course.state[events.targets[start + k]] = values[k]
+    log_jump(course, now, events.first_label + event, 1.0)
+    return GOING
+
+
+@lean
+def occurrence(first: float, period: float, count: float) -> float:
+    """first + count * period, without the rounding error that would put 3 * 0.1 after the output time 0.3."""
+    time = first + count * period
+    if not 0 < time < math.inf:
+        return time
+    for scale in (np.rint(1 / period), 10.0 ** float(12 - math.floor(math.log10(time)))):
+        tidy: float = np.rint(time * scale) / scale
+        if abs(tidy - time) <= 5e-16 * time:
+            return tidy
+    return time

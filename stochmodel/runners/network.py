@@ -1,0 +1,42 @@
+"""The effects of a transition table, as arrays for numba loops."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stochmodel.compiler.model import CompartmentModel
+from stochmodel.expr.evaluate import Floats
+from stochmodel.native.jit import inlined
+from stochmodel.runners.course import EVENTS, Course, Integers, log_jump
+from stochmodel.runners.looping import compressed, integers
+
+
+class Effects(NamedTuple):
+    """The changes of branch j are entries `starts[j]` up to `starts[j + 1]`."""
+
+    starts: Integers
+    variables: Integers
+    changes: Floats
+
+
+def make_effects(model: CompartmentModel) -> Effects:
+    starts, pairs = compressed([branch.effect for branch in model.branches])
+    return Effects(
+        starts, integers(i for i, _ in pairs), np.array([change for _, change in pairs], dtype=float)
+    )
+
+
+@inlined
+def shift(state: Floats, effects: Effects, branch: int, count: float) -> None:
+    for k in range(effects.starts[branch], effects.starts[branch + 1]):
+        state[effects.variables[k]] += count * effects.changes[k]
+
+
+@inlined
+def jump(course: Course, effects: Effects, branch: int, now: float) -> None:
+    """Fire a branch once."""
+    shift(course.state, effects, branch, 1.0)
+    course.clock[EVENTS] += 1
+    log_jump(course, now, branch, 1.0)

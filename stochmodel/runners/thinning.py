@@ -1,0 +1,212 @@
+"""The next jump of a transition table, exactly: by the direct method, or by thinning if rates read t.
+
+Thinning (Lewis and Shedler) proposes jumps at an upper bound of each propensity, and keeps each with the
+ratio of the true value to that bound. The bounds come from interval arithmetic over a window of time, so
+they hold however narrow a pulse is. The parts of the rates that read only t, the forcings, are bounded
+once for a window; a lower bound spares most jumps the true value.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from stochmodel.expr import terms
+from stochmodel.expr.bounds import Interval, bounds
+from stochmodel.expr.evaluate import Floats
+from stochmodel.expr.terms import Term, apply
+from stochmodel.native.calls import call
+from stochmodel.native.jit import inlined, lean
+from stochmodel.native.variates import exponential, uniform
+from stochmodel.runners.between import FOREVER
+from stochmodel.runners.course import FUEL, STEPS, Course
+from stochmodel.runners.looping import padded
+
+# Instead of a branch: nothing happens up to the time given; nothing ever can; a rate is not valid then.
+NOTHING, NEVER, INVALID = -1, -2, -3
+_START, _END, _WIDTH = range(3)
+_TRIES = 1000  # before the caller gets a turn
+_WASTE, _LOOSENESS = 4.0, 0.1  # a window may waste this many proposals, or this share of them
+_MISSED_DIP = 1e-6  # the most that a negative stretch of a rate can integrate to unnoticed
+_FEW = 16
+
+
+class Rates(NamedTuple):
+    """Each function gives a running sum of its values from 0, then their least value, then each value."""
+
+    branches: int
+    exact: int
+    values: Floats
+    forcings: int  # 0 if no rate reads t
+    enclosing: int  # the same of upper bounds, but the least lower one; then the lower ones and their sum
+    enclosed: Floats
+    window: Floats
+
+
+def _summed(values: Sequence[Term], lows: Sequence[Term]) -> list[Term]:
+    least = lows[0]
+    for low in lows[1:]:
+        least = apply("min", least, low)
+    return [*accumulate(values, initial=terms.ZERO), least, *values]
+
+
+def rate_terms(propensities: Sequence[Term], variables: int) -> tuple[list[list[Term]], int]:
+    """Three groups to compile, and the spare entries of the state in which they keep the forcings' bounds."""
+
+    def is_forcing(term: Term) -> bool:
+        return "time" in term.reads and "state" not in term.reads
+
+    forcings = list(filter(is_forcing, terms.in_order(propensities, closed=is_forcing)))
+    if not forcings:
+        return [_summed(propensities, propensities), [], []], 0
+    kept = [terms.leaf("state", variables + k) for k in range(2 * len(forcings))]
+    ranges = {forcing: Interval(*kept[2 * k : 2 * k + 2]) for k, forcing in enumerate(forcings)}
+    lows, highs = zip(*bounds(propensities, ranges), strict=True)
+    enclosing = [*_summed([apply("max", high, 0) for high in highs], lows), *lows, terms.total(lows)]
+    return [
+        _summed(propensities, propensities),
+        [end for pair in bounds(forcings) for end in pair],
+        enclosing,
+    ], len(kept)
+
+
+def make_rates(count: int, addresses: Sequence[int], timed: bool) -> Rates:
+    """`addresses` are those of `rate_terms`."""
+    exact, forcings, enclosing = addresses
+    return Rates(
+        count,
+        exact,
+        padded(2 * count + 2),
+        forcings if timed else 0,
+        enclosing,
+        padded(3 * count + 3),
+        padded(3),
+    )
+
+
+@inlined
+def reset(rates: Rates) -> None:
+    rates.window[_END], rates.window[_WIDTH] = -1.0, 1.0
+
+
+@inlined
+def evaluate(course: Course, rates: Rates, now: float) -> bool:
+    """Compute the propensities. False if one is not valid."""
+    call(rates.exact, course.state, course.inputs, now, now, rates.values)
+    return bool(rates.values[rates.branches + 1] >= 0 and rates.values[rates.branches] < math.inf)
+
+
+@inlined
+def propensity(rates: Rates, branch: int) -> float:
+    """As of the last `evaluate`."""
+    value: float = rates.values[rates.branches + 2 + branch]
+    return value
+
+
+@inlined
+def enclose(course: Course, rates: Rates, start: float, end: float) -> None:
+    """Bound the propensities from `start` to `end`, for `enclosure`."""
+    _open(course, rates, start, end)
+    call(rates.enclosing, course.state, course.inputs, start, end, rates.enclosed)
+
+
+@inlined
+def enclosure(rates: Rates, branch: int) -> tuple[float, float]:
+    return rates.enclosed[2 * rates.branches + 2 + branch], rates.enclosed[rates.branches + 2 + branch]
+
+
+@inlined
+def _open(course: Course, rates: Rates, start: float, end: float) -> None:
+    rates.window[_START], rates.window[_END] = start, end
+    call(rates.forcings, course.state, course.inputs, start, end, course.state[course.grid.shape[1] :])
+
+
+@inlined
+def _choose(sums: Floats, count: int, threshold: float) -> int:
+    """The first branch whose running sum passes the threshold."""
+    low, high = 0, count - 1
+    while high - low > _FEW:
+        middle = (low + high) // 2
+        if sums[middle + 1] <= threshold:
+            low = middle + 1
+        else:
+            high = middle
+    chosen = low
+    for j in range(low, high):
+        chosen += sums[j + 1] <= threshold
+    return chosen
+
+
+@inlined
+def next_jump(course: Course, rates: Rates, now: float, limit: float) -> tuple[float, int]:
+    """The time and the branch of the next jump, if the state stays as it is. Nothing past `limit` counts."""
+    if rates.forcings:
+        return _thin(course, rates, now, limit)
+    if not evaluate(course, rates, now):
+        return now, INVALID
+    total = rates.values[rates.branches]
+    if total == 0:
+        return math.inf, NEVER
+    time = now + exponential(course.stream) / total
+    return time, _choose(rates.values, rates.branches, uniform(course.stream) * total)
+
+
+@inlined
+def _thin(course: Course, rates: Rates, time: float, limit: float) -> tuple[float, int]:
+    window, enclosed, count = rates.window, rates.enclosed, rates.branches
+    for tries in range(_TRIES):
+        if tries:
+            course.control[FUEL] -= 1
+        if not window[_START] <= time < window[_END]:
+            _open(course, rates, time, max(time + window[_WIDTH], np.nextafter(time, math.inf)))
+        call(rates.enclosing, course.state, course.inputs, time, time, enclosed)
+        total, least, left = enclosed[count], enclosed[count + 1], window[_END] - time
+        slack = total - enclosed[3 * count + 2]
+        doubtful = not (least >= 0 and total < math.inf)
+        if doubtful and not evaluate(course, rates, time):
+            return time, INVALID
+        loose = slack * left > _WASTE and slack > _LOOSENESS * total
+        if loose or (doubtful and not (total < math.inf and -least * left < _MISSED_DIP)):
+            window[_WIDTH] = left / 2
+            if time < time + left / 2 < window[_END]:
+                window[_END] = -1.0
+                continue
+            if not total < math.inf:  # no float lies inside this window
+                time = window[_END]
+                continue
+        if total == 0 and not doubtful and _is_over(course, rates, time):
+            return math.inf, NEVER
+        end = time + left if total == 0 else window[_END]
+        time = time + exponential(course.stream) / total if total > 0 else math.inf
+        if time >= end:
+            time = max(end, np.nextafter(window[_START], math.inf))
+            if slack * window[_WIDTH] < _WASTE / 4 or slack < _LOOSENESS / 2 * total:
+                window[_WIDTH] = 2 * max(window[_WIDTH], time - window[_START])
+            window[_END] = -1.0
+            if time >= FOREVER:
+                return math.inf, NEVER
+        elif time <= limit:
+            threshold = uniform(course.stream) * total
+            branch = _choose(enclosed, count, threshold)
+            height = threshold - enclosed[branch]
+            if height < enclosure(rates, branch)[0]:
+                return time, branch
+            if not evaluate(course, rates, time):
+                return time, INVALID
+            if height < propensity(rates, branch):
+                return time, branch
+        if time >= limit:
+            return time, NOTHING
+    course.control[STEPS] += _TRIES
+    return time, NOTHING
+
+
+@lean
+def _is_over(course: Course, rates: Rates, now: float) -> bool:
+    """Whether all propensities stay zero for good."""
+    enclose(course, rates, now, FOREVER)
+    return bool(rates.enclosed[rates.branches] == 0 and rates.enclosed[rates.branches + 1] >= 0)
