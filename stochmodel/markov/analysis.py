@@ -15,7 +15,7 @@ from stochmodel.expr.terms import Term
 from stochmodel.markov import remarks
 from stochmodel.markov.chain import Chain
 from stochmodel.markov.passage import Target
-from stochmodel.markov.quantities import Quantities, indicator
+from stochmodel.markov.quantities import Ending, Quantities, indicator
 from stochmodel.markov.quasi import Decay, quasi_stationary
 from stochmodel.markov.results import (
     JointLaw,
@@ -278,10 +278,11 @@ class Analysis(Textbook):
             return named
         return {str(name): named[name] for name in (*spec.observables, *spec.outcomes) if name in named}
 
-    def _each_state(self, section: str, law: Callable[[], Floats]) -> dict[str, Summary]:
+    def _each_state(self, section: str, ending: Ending) -> dict[str, Summary]:
         if not self._lists_states(section):
             return {}
-        return dict(zip(self.labels, map(indicator, law().tolist()), strict=True))
+        law = self._by_state(ending.space.states[ending.states], ending.weights)
+        return dict(zip(self._listed.labels, map(indicator, law.tolist()), strict=True))
 
     def _lists_states(self, section: str) -> bool:
         """Whether each state is a quantity of this section."""
@@ -290,10 +291,14 @@ class Analysis(Textbook):
             return False
         return chain.size <= DEFAULT_ROWS or section in self.show or not self._terms(section)
 
-    def _by_state(self, space: Space, law: Floats) -> Floats:
-        """A law on a space, as one on the states that a chain lists."""
+    @property
+    def _listed(self) -> Chain:
         assert self.study.listed is not None
-        return np.bincount(space.states[:, 0].astype(int), law, self.study.listed.size).astype(float)
+        return self.study.listed
+
+    def _by_state(self, states: Floats, law: Floats) -> Floats:
+        """A law on the rows of a space, as one on the states that a chain lists."""
+        return np.bincount(states[:, 0].astype(int), law, self._listed.size).astype(float)
 
     def _solved(self, names: Iterable[str], solve: Callable[[str], T]) -> dict[str, T]:
         found = {}
@@ -321,14 +326,13 @@ class Analysis(Textbook):
         return found | others
 
     def _state_series(self) -> dict[str, Series]:
-        assert self.study.listed is not None
-        times, labels = self.study.times, self.study.listed.labels
+        times, labels = self.study.times, self._listed.labels
         if len(times) * len(labels) > limits.GRID_VALUES:
             message = f"{len(labels):,} states at {len(times):,} times are too many values to report"
             raise UsageError(message, hint="List a few times with --at.")
         space = self._quantities.space_over_time(self.study.base)
         flow = space.flow()
-        table = np.array([self._by_state(space, law) for law in flow.laws(times)]).clip(0, 1).T
+        table = np.array([self._by_state(space.states, law) for law in flow.laws(times)]).clip(0, 1).T
         self.study.note_error(flow.error)
         return {
             label: Series.of(list(map(indicator, p.tolist())))
@@ -342,8 +346,7 @@ class Analysis(Textbook):
         """Each outcome when a run ends, with its law if it has one. The rest are in `skipped`."""
         named, effort = self._terms("outcomes"), self._effort("outcomes")
         ending = self._quantities.ending([], FULL if self.time is not None else effort)
-        law = np.bincount(ending.states, ending.weights, len(ending.space.cut)).astype(float)
-        found = self._each_state("outcomes", lambda: self._by_state(ending.space, law))
+        found = self._each_state("outcomes", ending)
         return found | self._solved(named, lambda name: self._quantities.outcome(named[name], effort))
 
     @cached_property
@@ -366,13 +369,12 @@ class Analysis(Textbook):
         """The share of time that each quantity spends at each value, from the initial law."""
         self._require_steady_rules()
         study, named, effort = self.study, self._terms("long_run"), self._effort("long_run")
-        limit = study.settled(study.base, effort).answer.limit
-        found = self._each_state("long_run", lambda: limit)
+        found = self._each_state("long_run", self._quantities.long_run(study.memory(), effort))
         for name, term in named.items():
             try:
                 if "time" in term.reads:
                     raise Unsolved("it depends on t")
-                found[name] = self._quantities.long_run(term, effort)
+                found[name] = self._quantities.long_run(study.memory(term), effort).summary(term)
             except (Unsolved, LimitError) as error:
                 self._skip(f"long_run of {name}", error)
         return found
@@ -382,7 +384,7 @@ class Analysis(Textbook):
         """The limit of the law at time t, given that the chain has not yet reached a recurrent state."""
         self._require_steady_rules()
         study = self.study
-        cut = study.accept(study.base.refine(self._decay_finder(), study.most, endless=True))
+        cut = study.accept(study.base.refine(self._decay_finder(), study.most))
         space, (decay, states) = cut.space, cut.answer
         study.note_residual(decay.residual)
         if decay.periodic:

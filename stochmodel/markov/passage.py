@@ -97,9 +97,7 @@ class Target:
         try:
             if projection.system.timed and math.isfinite(projection.system.until):
                 raise Unsolved("with a rate in t, passage is followed only up to the last time")
-            cut = study.accept(
-                projection.refine(lambda s: projection.confined(s, term), study.most, endless=True)
-            )
+            cut = study.accept(projection.refine(lambda s: projection.confined(s, term), study.most))
             numbers = cut.answer.passage(cut.space.values(term) == 1)
             study.note_residual(cut.answer.residual)
         except (Unsolved, LimitError) as error:
@@ -108,9 +106,8 @@ class Target:
             self.unsolved = error
         if not len(study.times):
             return Passage(*numbers)
-        return Passage(
-            *numbers, *study.accept(projection.refine(lambda s: self._curves(s, term), study.most)).answer
-        )
+        curves = projection.refine(lambda s: self._curves(s, term), study.most, until=float(study.times[-1]))
+        return Passage(*numbers, *study.accept(curves).answer)
 
     def _curves(self, space: Space, term: Term) -> Cut[tuple[Floats, Floats]]:
         """Survival and density at each output time."""
@@ -124,12 +121,11 @@ class Target:
             rates = moves.rates if space.timing is None else space.timing.rates(time)
             survival.append(law[~target].sum())
             flux.append(law[moves.sources[entering]] @ rates[entering])
-        self.study.note_error(flow.error)
         density = np.maximum(flux, 0)[np.searchsorted(needed, before)]
         if space.chain.discrete:
             density[times == 0] = space.chain.initial[target].sum()
         curves = np.clip(survival, 0, 1)[np.searchsorted(needed, times)], density
-        return Cut(space, curves, np.maximum(law[space.cut], 0))
+        return Cut(space, curves, np.maximum(law[space.cut], 0), error=flow.error)
 
 
 def _is_label(labels: Sequence[str], text: str) -> bool:

@@ -14,7 +14,7 @@ from stochmodel.expr import terms
 from stochmodel.expr.terms import Term
 from stochmodel.markov.results import JointLaw, Law, NotApplicable, Quantity, Series, Summary, Unsolved
 from stochmodel.markov.spaces.compartments import CompartmentSystem
-from stochmodel.markov.spaces.projection import MOST_LOST, Projection
+from stochmodel.markov.spaces.projection import MOST_LOST, Cut, Projection
 from stochmodel.markov.spaces.space import Space
 from stochmodel.markov.spaces.system import Memory
 from stochmodel.markov.study import FULL, SPARE, Effort, Study
@@ -43,6 +43,9 @@ class Ending:
         system = self.space.system
         return system.values(system.read(term), self.space.states[self.states], self.times)
 
+    def summary(self, term: Term) -> Summary:
+        return Quantity(self.values(term)).summary(self.weights)
+
 
 class Quantities:
     def __init__(self, study: Study) -> None:
@@ -51,8 +54,7 @@ class Quantities:
 
     def outcome(self, term: Term, effort: Effort) -> Summary:
         def by_law(effort: Effort) -> Summary:
-            ending = self.ending([term], effort)
-            return Quantity(ending.values(term)).summary(ending.weights)
+            return self.ending([term], effort).summary(term)
 
         def by_moments() -> Summary:
             study = self.study
@@ -71,14 +73,15 @@ class Quantities:
         ending = self.ending([first, second], FULL)
         return JointLaw.of(names, ending.values(first), ending.values(second), ending.weights)
 
-    def long_run(self, term: Term, effort: Effort) -> Summary:
+    def long_run(self, memory: Memory, effort: Effort) -> Ending:
+        """The share of time in each state."""
         study = self.study
-        memory = study.memory(term)
+        if math.isinf(study.until) and (memory, True) in self._endings:
+            return self._endings[memory, True]
         cut = study.settled(study.projection(memory, effort), effort if study.is_plain(memory) else SPARE)
         study.note_residual(cut.answer.residual)
         states = np.flatnonzero(cut.answer.limit)
-        ending = Ending(cut.space, states, math.nan, cut.answer.limit[states])
-        return Quantity(ending.values(term)).summary(ending.weights)
+        return Ending(cut.space, states, math.nan, cut.answer.limit[states])
 
     def series(self, named: Mapping[str, Term], with_laws: bool, effort: Effort) -> dict[str, Series]:
         """Terms that need the same memory, over time."""
@@ -97,6 +100,7 @@ class Quantities:
                 found = (steady.get(name) or Quantity(space.values(term, time))).summary(weights)
                 rows[name].append(found if with_laws else Summary(found.mean, found.sd))
         study.note_error(flow.error)
+        projection.laws.setdefault(float(study.times[-1]), Cut(space, weights, weights[space.cut]))
         return {name: Series.of(summaries) for name, summaries in rows.items()}
 
     def space_over_time(self, projection: Projection, effort: Effort = FULL) -> Space:

@@ -8,7 +8,7 @@ import numpy as np
 
 from stochmodel.markov.chain import Chain, row_starts
 from stochmodel.markov.wide import Ints, Mask
-from stochmodel.native.jit import jit
+from stochmodel.native.jit import lean_loop
 
 
 class Structure:
@@ -52,7 +52,7 @@ class Structure:
         return periods
 
 
-@jit
+@lean_loop
 def _components(
     indptr: Ints,
     indices: Ints,

@@ -90,15 +90,15 @@ class Study:
 
     def at(self, projection: Projection, time: float, effort: Effort = FULL) -> Cut[Floats]:
         def afford(space: Space) -> None:
+            if projection is self.base:
+                return
             seconds = Evolution(space.solver).cost(time) * (10 if space.timing else 1)
             dense = 0 if space.timing else 600  # so small a matrix is squared, whatever the time
             if seconds > effort.seconds and space.size > max(dense, 2 * self.base.space.size):
                 hint = f"Ask for it with --show, or {SIMULATE}."
                 raise LimitError(f"following {space.size:,} states until then would take long", hint=hint)
 
-        cut = projection.at(time, self.most, afford if projection is not self.base else lambda _: None)
-        self.note_error(projection.error)
-        return self.accept(cut)
+        return self.accept(projection.at(time, afford))
 
     def settled(self, projection: Projection, effort: Effort = FULL) -> Cut[Solver]:
         return self.accept(projection.settled(self.limit(effort)))
@@ -107,6 +107,7 @@ class Study:
         """Count a cut's losses among those of the results."""
         self.lost = max(self.lost, cut.lost)
         self.estimated |= cut.estimated
+        self.note_error(cut.error)
         return cut
 
     def note_error(self, error: float | None) -> None:

@@ -18,7 +18,8 @@ from stochmodel.markov.wide import Floats, Ints, Wide
 _SCIPY_IMPORT = 0.15
 _QUICK = 2.0
 _DENSE_AT_MOST = 8.0
-_HOPELESS = 1800.0
+_PATIENCE = 60.0
+_HOPELESS = 7200.0
 
 _FEW_ENTRIES = 1500  # not worth importing SciPy for
 _DENSE_STATES = 3000
@@ -67,7 +68,7 @@ class Evolution:
                 law = law @ power if gap else law
                 yield law
         else:
-            advance = self.step if stepping < _QUICK else _LongSteps(self).advance
+            advance = self.step if stepping < _QUICK else _LongSteps(self, float(times[-1])).advance
             for gap in gaps:
                 law = advance(law, float(gap))
                 yield law
@@ -145,7 +146,8 @@ class _LongSteps:
     Where it does not pay, single steps are taken.
     """
 
-    def __init__(self, evolution: Evolution) -> None:
+    def __init__(self, evolution: Evolution, end: float) -> None:
+        self._end = end
         self._evolution, self._solver, self._stride = evolution, evolution.solver, 1
         chain = evolution.chain
         if chain.discrete:
@@ -185,7 +187,8 @@ class _LongSteps:
 
     def _single_steps(self, law: Floats, span: float) -> Floats:
         self._spent += self._evolution.cost(span)
-        if self._spent > _HOPELESS:
+        remaining = self._evolution.cost(max(0.0, self._end - self._elapsed * self._stride))
+        if self._spent > _PATIENCE and remaining > _HOPELESS:
             raise RunError(
                 f"the law of these {len(law):,} states is still changing quickly at time "
                 f"{self._elapsed * self._stride:.4g}, and following it further would take hours",

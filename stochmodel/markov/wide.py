@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from stochmodel.native.jit import jitable
+from stochmodel.native.jit import inlined, lean
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
@@ -26,7 +26,7 @@ _HIGH = 2.0**_BITS
 _LOW = 2.0**-_BITS
 
 
-@jitable
+@lean
 def pack(m: float, e: float) -> complex:
     """The normal form of m * 2^(480 e)."""
     if _LOW <= abs(m) <= _HIGH:
@@ -41,7 +41,7 @@ def pack(m: float, e: float) -> complex:
     return complex(m, e)
 
 
-@jitable
+@lean
 def _add_unlike(a: complex, b: complex) -> complex:
     a, b = pack(a.real, a.imag), pack(b.real, b.imag)
     if a.real == 0:
@@ -55,7 +55,7 @@ def _add_unlike(a: complex, b: complex) -> complex:
     return pack(a.real + b.real * scale, a.imag)
 
 
-@jitable
+@inlined
 def add_product(total: complex, a: complex, b: complex) -> complex:
     """total + a * b. `a` and `b` are in normal form; the total need not be, and the result may not be."""
     m, e = a.real * b.real, a.imag + b.imag
@@ -64,12 +64,30 @@ def add_product(total: complex, a: complex, b: complex) -> complex:
     return _add_unlike(total, complex(m, e))
 
 
-@jitable
+@inlined
+def add_multiple(sums: Floats, exponents: Floats, a: complex, row: Packed) -> None:
+    """Add a * row to the wide numbers (sums, exponents), none negative. A sum of 0 has the exponent -inf.
+
+    The loop only selects and never branches, so that it is compiled to vector instructions.
+    """
+    for i in range(len(row)):
+        m, e = a.real * row[i].real, a.imag + row[i].imag
+        large, small = m > _HIGH, m < _LOW
+        e = -1e300 if m == 0 else e + (1.0 if large else -1.0 if small else 0.0)
+        m *= _LOW if large else _HIGH if small else 1.0
+        gap = abs(e - exponents[i])
+        scale = 1.0 if gap == 0 else _LOW if gap == 1 else _LOW * _LOW if gap == 2 else 0.0
+        ahead = e > exponents[i]
+        sums[i] = (m if ahead else sums[i]) + (sums[i] if ahead else m) * scale
+        exponents[i] = e if ahead else exponents[i]
+
+
+@lean
 def normal(a: complex) -> complex:
     return pack(a.real, a.imag)
 
 
-@jitable
+@lean
 def divide(a: complex, b: complex) -> complex:
     """a / b, for `b` in normal form."""
     a = pack(a.real, a.imag)

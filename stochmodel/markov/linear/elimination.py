@@ -14,8 +14,8 @@ import numpy as np
 
 from stochmodel.markov.linear.iteration import IteratedClass
 from stochmodel.markov.linear.plan import Plan
-from stochmodel.markov.wide import Floats, Ints, Packed, Wide, add_product, divide, normal, pack
-from stochmodel.native.jit import jit
+from stochmodel.markov.wide import Floats, Ints, Packed, Wide, add_multiple, add_product, divide, normal, pack
+from stochmodel.native.jit import lean_loop
 
 _UPDATES_PER_CALL = 1e8
 
@@ -49,6 +49,8 @@ class Factors:
             np.full(size, -1, np.int32),
             np.empty(size, np.int32),
             np.empty(size, np.int64),
+            np.empty(size, np.int32),
+            np.empty((4, int(np.diff(plan.first).max()))),
         )
         eliminate = _eliminate.sized(2 * plan.updates + 6 * len(plan.later) + 2 * len(plan.neighbours))
         done = 0
@@ -117,7 +119,7 @@ class Factors:
         )
 
 
-@jit
+@lean_loop
 def _eliminate(
     todo: Ints,
     order: Ints,
@@ -135,11 +137,15 @@ def _eliminate(
     head: Ints,
     following: Ints,
     cursor: Ints,
+    begin: Ints,
+    block: Floats,
 ) -> int:
     """Eliminate the positions in `todo`, in Crout's order, for a while. Return how many were done.
 
     `upper` gets the chance that a state jumps to each later one, and `lower` the rate back. `head` and
     `following` list, for each state, the eliminated positions whose next entry (at `cursor`) is that state.
+    Positions `begin[j]` to j share the rest of their pattern, so only j is listed and their updates are
+    summed in the dense `block`.
     """
     one = complex(1.0, 0.0)
     updates = 0
@@ -154,17 +160,31 @@ def _eliminate(
             other, side = neighbours[link], int(link_rates[link] < 0)
             sums[other, side] = add_product(sums[other, side], pack(abs(link_rates[link]), 0.0), one)
         out = leak[state]
+        begin[k] = k
         j = head[state]
         while j >= 0:
             at, end, after = cursor[j], first[j + 1], following[j]
-            there, back = lower[at], upper[at]
-            out = add_product(out, there, leak[order[j]])
-            for entry in range(at + 1, end):
-                other = later[entry]
-                sums[other, 0] = add_product(sums[other, 0], there, upper[entry])
-                sums[other, 1] = add_product(sums[other, 1], back, lower[entry])
-            updates += end - at
-            if at + 1 < end:
+            rest = end - at - 1
+            for r in range(rest):
+                block[0, r], block[1, r], block[2, r], block[3, r] = 0.0, -np.inf, 0.0, -np.inf
+            for i in range(begin[j], j + 1):
+                stop = first[i + 1]
+                there, back = lower[stop - rest - 1], upper[stop - rest - 1]
+                out = add_product(out, there, leak[order[i]])
+                if rest and there.real != 0:
+                    add_multiple(block[0], block[1], there, upper[stop - rest : stop])
+                if rest and back.real != 0:
+                    add_multiple(block[2], block[3], back, lower[stop - rest : stop])
+            for r in range(rest):
+                other = later[at + 1 + r]
+                for side in range(2):
+                    if block[2 * side, r] != 0:
+                        update = complex(block[2 * side, r], block[2 * side + 1, r])
+                        sums[other, side] = add_product(sums[other, side], update, one)
+            updates += (rest + 1) * (j + 1 - begin[j])
+            if j == k - 1 and rest == first[k + 1] - first[k]:
+                begin[k] = begin[j]
+            elif rest:
                 cursor[j], following[j] = at + 1, head[later[at + 1]]
                 head[later[at + 1]] = j
             j = after
@@ -184,7 +204,7 @@ def _eliminate(
     return len(todo)
 
 
-@jit
+@lean_loop
 def _solve_left(
     y: Packed,
     starts: Ints,
@@ -219,7 +239,7 @@ def _solve_left(
                         y[other] = add_product(y[other], time, pack(rates[move], 0.0))
 
 
-@jit
+@lean_loop
 def _solve_right(
     x: Packed,
     starts: Ints,

@@ -10,7 +10,7 @@ import numpy as np
 from stochmodel.errors import RunError
 from stochmodel.markov.linear.plan import Plan
 from stochmodel.markov.wide import Floats, Ints, Wide
-from stochmodel.native.jit import jit
+from stochmodel.native.jit import lean_loop
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -117,7 +117,7 @@ class IteratedClass:
         return law
 
 
-@jit
+@lean_loop
 def _sweep(indptr: Ints, sources: Ints, rates: Floats, exits: Floats, entering: Floats, x: Floats) -> None:
     """One sweep forwards and one backwards."""
     size = len(x)

@@ -7,7 +7,7 @@ import numpy as np
 from stochmodel.markov.chain import row_starts
 from stochmodel.markov.structure import Structure
 from stochmodel.markov.wide import Floats, Ints, Mask
-from stochmodel.native.jit import jit, jitable
+from stochmodel.native.jit import lean, lean_loop
 
 # Past these, a class is iterated. A pair of entries takes 36 bytes, and an update a nanosecond or two.
 MOST_ENTRIES = 50_000_000
@@ -98,7 +98,7 @@ class Plan:
             walk(self.first[:-1].copy(), len(self.later))
 
 
-@jit
+@lean_loop
 def _link(sources: Ints, targets: Ints, rates: Floats, cursor: Ints, others: Ints, signed: Floats) -> None:
     for move in range(len(sources)):
         a, b = sources[move], targets[move]
@@ -108,7 +108,7 @@ def _link(sources: Ints, targets: Ints, rates: Floats, cursor: Ints, others: Int
         cursor[b] += 1
 
 
-@jitable
+@lean
 def _search(links: Ints, neighbours: Ints, level: Ints, queue: Ints, root: int, head: int) -> int:
     """Queue the states of level -1 that `root` reaches, breadth first from `head`; return the end."""
     queue[head] = root
@@ -126,7 +126,7 @@ def _search(links: Ints, neighbours: Ints, level: Ints, queue: Ints, root: int, 
     return tail
 
 
-@jitable
+@lean
 def _best_level(level: Ints, queue: Ints, low: int, high: int) -> tuple[int, int]:
     """The stretch of `queue` that holds the level which cuts most for its size; empty if none should."""
     best, cut, widest = np.inf, (high, high), 0
@@ -142,7 +142,7 @@ def _best_level(level: Ints, queue: Ints, low: int, high: int) -> tuple[int, int
     return cut if widest > _THIN else (high, high)
 
 
-@jit
+@lean_loop
 def _dissect(
     links: Ints,
     neighbours: Ints,
@@ -192,7 +192,7 @@ def _dissect(
     return pending
 
 
-@jit
+@lean_loop
 def _fill(
     links: Ints,
     neighbours: Ints,

@@ -101,7 +101,7 @@ class CompartmentSystem(System):
     def can_grow(self, column: int, states: Floats) -> bool:
         if self.columns[column].kind != "count":
             return super().can_grow(column, states)
-        effects = self.effects[(self._flow_table(states) > 0).any(axis=0)]
+        effects = self.effects[(self.flow_table(states) > 0).any(axis=0)]
         rises = effects[:, column] > 0
         if not rises.any() or (effects[rises] >= 0).all(axis=1).any():
             return bool(rises.any())
@@ -114,9 +114,17 @@ class CompartmentSystem(System):
         return best.fun is None or bool(best.fun < -1e-9)
 
     def drift(self, states: Floats) -> Floats:
-        return self._flow_table(states) @ self.effects
+        return self.flow_table(states) @ self.effects
 
-    def _flow_table(self, states: Floats) -> Floats:
+    def typical_range(self, until: float) -> Floats | None:
+        if self.timed and not self.model.discrete:
+            return None
+        from stochmodel.markov.spaces.scout import typical_range
+
+        return typical_range(self, until)
+
+    def flow_table(self, states: Floats) -> Floats:
+        """The flow of each rule in each state; 0 where it is not valid."""
         table = np.transpose(self.evaluate(self.flows, states))
         return np.where((table > 0) & ~self.stopped(states)[:, None], np.minimum(table, 1e200), 0.0)
 

@@ -30,7 +30,7 @@ from stochmodel.markov.spaces.space import (
 from stochmodel.markov.spaces.system import Memory
 from stochmodel.markov.wide import Floats, Ints, Mask
 from stochmodel.native.functions import SIGNATURE, Functions
-from stochmodel.native.jit import jit, jitable
+from stochmodel.native.jit import inlined, lean_loop
 
 Array = TypeVar("Array", bound=NDArray[Any])
 _STEPS_PER_CALL = 20_000_000
@@ -139,7 +139,7 @@ def _grown(array: Array, used: int, length: int) -> Array:
     return larger
 
 
-@jitable
+@inlined
 def _find(table: Ints, bits: Ints, state: int) -> int:
     """The first state with the same row as this one, which is entered in the hash table if it is new."""
     code = 0
@@ -161,13 +161,13 @@ def _find(table: Ints, bits: Ints, state: int) -> int:
         code = slot + 1
 
 
-@jit
+@lean_loop
 def _index(table: Ints, bits: Ints, count: int) -> None:
     for state in range(count):
         _find(table, bits, state)
 
 
-@jit
+@lean_loop
 def _expand(
     rates_of: Callable[..., None],
     updates_of: Callable[..., None],

@@ -24,6 +24,8 @@ MOST_LOST = 1e-9
 _PREFERRED = 1e-12
 _CHEAP_STATES = 15_000
 _UPDATES_PER_STATE = 2000  # caps the work of a failing search in proportion to its limit on states
+_CHECKS = np.array([1 / 16, 1 / 4])
+_TOO_SMALL = 1e-2  # a box that loses this much is far from large enough
 _PROBES = 20_000
 _RAY = 1.05 ** np.arange(-150, 300)
 _CAP = "Bound it, with `when` or with a `stop` such as 'N > 1000'"
@@ -38,6 +40,7 @@ class Cut(Generic[T]):
     losses: Floats
     estimated: bool = False
     """Whether the losses are an estimate rather than a bound."""
+    error: float | None = None
 
     @property
     def lost(self) -> float:
@@ -56,7 +59,7 @@ class Projection:
         margin = min(32, max(2, round(3000 ** (1 / max(1, boxed.sum())) / 2)))
         self._margins = np.tile(np.where(boxed, float(margin), np.inf), (2, 1))
         """How far the box reaches below and above the initial states."""
-        self._at: dict[float, Cut[Floats]] = {}
+        self.laws: dict[float, Cut[Floats]] = {}
         self._settled: Cut[Solver] | None = None
 
     def _box(self, margins: Floats) -> Box:
@@ -88,27 +91,25 @@ class Projection:
             reached = faces.any(axis=0)
             self._margins[reached] = np.maximum(4 * self._margins[reached], self.most)
 
-    def at(self, time: float, most: int, afford: Callable[[Space], None] = lambda _: None) -> Cut[Floats]:
+    def at(self, time: float, afford: Callable[[Space], None]) -> Cut[Floats]:
         """The law at a time. `lost` is exactly the probability of having left the box by then."""
 
         def solve(space: Space) -> Cut[Floats]:
             afford(space)
             flow = space.flow()
-            law = next(flow.laws(np.array([time])))
-            self.error = flow.error
-            return Cut(space, law, np.maximum(law[space.cut], 0))
+            for law in flow.laws(np.append(np.floor(time * _CHECKS) if space.truncated else [], time)):
+                if law[space.cut].sum() > _TOO_SMALL:  # no need to go on
+                    break
+            return Cut(space, law, np.maximum(law[space.cut], 0), error=flow.error)
 
-        if time not in self._at:
-            self._at[time] = self.refine(solve, most)
-        return self._at[time]
-
-    error: float | None = None
-    """The error of the last law that `at` found, if time was stepped."""
+        if time not in self.laws:
+            self.laws[time] = self.refine(solve, self.most, until=time)
+        return self.laws[time]
 
     def settled(self, most: int) -> Cut[Solver]:
         """A chain whose long run is that of the model."""
         if self._settled is None:
-            self._settled = self.refine(lambda space: self.confined(space, None), most, endless=True)
+            self._settled = self.refine(lambda space: self.confined(space, None), most)
         return self._settled
 
     def confined(self, space: Space, target: Term | None) -> Cut[Solver]:
@@ -176,12 +177,12 @@ class Projection:
                 weights[own] = solver.limit[members].sum() / own.sum()
         return weights
 
-    def refine(self, solve: Callable[[Space], Cut[T]], most: int, *, endless: bool = False) -> Cut[T]:
-        """Grow the faces that lose most, until little is lost. `endless` questions may have no answer."""
+    def refine(self, solve: Callable[[Space], Cut[T]], most: int, *, until: float = math.inf) -> Cut[T]:
+        """Grow the faces that lose most, until little is lost. Without a last time, that may never be."""
         space, margins = self.space, self._margins
         best: Cut[T] | None = None
         history = np.zeros((2, *margins.shape))  # each face's last margin and loss
-        lost = math.inf
+        lost, endless = math.inf, math.isinf(until)
         while True:
             try:
                 space = space if math.isinf(lost) else self._explore(margins, min(most, self.most))
@@ -202,6 +203,16 @@ class Projection:
             elif not grow.any() or (endless and lost > before and self._escapes(space, cut.losses, faces)):
                 raise _unbounded(lost, None, endless)
             margins, history = _grown(margins, flux, grow, history, goal), np.array([margins, flux])
+            if math.isinf(before) and lost > _TOO_SMALL and not endless:
+                margins = self._scouted(margins, until)
+
+    def _scouted(self, margins: Floats, until: float) -> Floats:
+        """Margins that hold a typical path. If that takes too many states, it shows at once."""
+        extent = self.system.typical_range(until)
+        if extent is None:
+            return margins
+        with np.errstate(invalid="ignore"):
+            return np.fmax(margins, np.ceil((extent - self._origin) * [[-1], [1]]))
 
     def _escapes(self, space: Space, losses: Floats, faces: Mask) -> bool:
         """Whether the population drifts upwards without end from where most is lost."""
@@ -227,7 +238,6 @@ def _unbounded(lost: float, cause: LimitError | None, endless: bool) -> LimitErr
     if cause is None:
         subject = "the population can grow without end" if endless else "the draws have too long a tail"
         return LimitError(f"{subject}, so no finite set of states gives this", hint=f"{_CAP}, or {SIMULATE}.")
-    message = (
-        f"{cause.problems[0].message}, and cutting them off loses up to {min(lost, 1):.2g} of the probability"
-    )
+    loss = "too much" if lost > _TOO_SMALL else f"up to {lost:.1e}"
+    message = f"{cause.problems[0].message}, and cutting them off loses {loss} of the probability"
     return LimitError(message, hint=f"{_CAP}, raise --max-states, or {SIMULATE}.")

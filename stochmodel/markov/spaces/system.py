@@ -129,6 +129,10 @@ class System(ABC):
         """The expected change of each column per unit of time, in each state."""
         return np.zeros(states.shape)
 
+    def typical_range(self, until: float) -> Floats | None:
+        """A guess at the least and the greatest value of each column up to a time, if there is one."""
+        return None
+
     def keeps(self, fixed: dict[int, float], never: Term) -> bool:
         """Whether it is certain that these columns keep these values, and that `never` is then false."""
         return False
