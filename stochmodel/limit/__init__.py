@@ -1,0 +1,1 @@
+"""The large-population limit: recursions, differential and integral equations, and their equilibria."""

@@ -1,0 +1,111 @@
+"""What every deterministic run keeps: its output grid, its path statistics and the way that it ended."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stochmodel.compiler.faults import Moment
+from stochmodel.compiler.model import CompartmentModel
+from stochmodel.compiler.schedule import Schedule
+from stochmodel.errors import LimitError, Place, RunError
+from stochmodel.expr.evaluate import Floats
+from stochmodel.native.lanes import Ending
+
+LARGEST = 1e290
+
+
+@dataclass(frozen=True)
+class Task:
+    """One solve. `progress` gets the time that has been reached, and may raise to cancel."""
+
+    constants: Sequence[float]
+    start: Floats
+    schedule: Schedule
+    max_steps: int
+    progress: Callable[[float], None] = lambda time: None
+
+
+@dataclass
+class Course:
+    """The result of a solve. `grid` is by variable and output time."""
+
+    grid: Floats
+    state: Floats
+    tracked: Floats
+    end: float = 0.0
+    ending: Ending = Ending.UNTIL
+    notes: list[str] = field(default_factory=list)
+    error: float = 0.0
+
+
+class Recorder:
+    """Fills in a Course."""
+
+    def __init__(self, model: CompartmentModel, task: Task) -> None:
+        self.model, self.task, self.times = model, task, task.schedule.times
+        tracked = np.array([0.0 if tracker.kind == "integral" else math.nan for tracker in model.trackers])
+        self.course = Course(np.empty((len(model.variables), len(self.times))), task.start, tracked)
+        self.recorded, self.next_time = 0, self.times[0] if len(self.times) else math.inf
+        self.peaks = [i for i, tracker in enumerate(model.trackers) if tracker.kind == "peak"]
+        self.firsts = [i for i, tracker in enumerate(model.trackers) if tracker.kind == "first"]
+        self.integrals = [i for i, tracker in enumerate(model.trackers) if tracker.kind == "integral"]
+        self.peak_times = dict.fromkeys(self.peaks, math.nan)
+
+    def record(self, before: float, path: Callable[[Floats], Floats]) -> None:
+        """Report `path(times)` at the output times that are left before a time."""
+        if self.next_time < before:
+            first, self.recorded = self.recorded, int(np.searchsorted(self.times, before))
+            grid = self.course.grid
+            grid[:, first : self.recorded] = path(self.times[first : self.recorded])[: len(grid)]
+            self.next_time = self.times[self.recorded] if self.recorded < len(self.times) else math.inf
+
+    def hold(self, before: float, state: Floats) -> None:
+        self.record(before, lambda times: state[:, None])
+
+    def look(self, now: float, values: Floats) -> None:
+        """Let peaks and firsts see the values of their terms."""
+        tracked = self.course.tracked
+        for i in self.peaks:
+            if not (values[i] <= tracked[i] or math.isnan(values[i])):
+                tracked[i], self.peak_times[i] = values[i], now
+        for i in self.firsts:
+            if abs(values[i]) > 0 and math.isnan(tracked[i]):
+                tracked[i] = now
+
+    def finish(self, now: float, state: Floats, ending: Ending) -> Course:
+        course, counts = self.course, len(self.model.compartments)
+        self.hold(math.inf, state)
+        course.state, course.end, course.ending = state[: len(course.grid)].copy(), now, ending
+        for values in (course.grid, course.state):  # the solver's error may dip below 0
+            np.maximum(values[:counts], 0, out=values[:counts])
+        for i, tracker in enumerate(self.model.trackers):
+            if tracker.kind == "peak_time":
+                course.tracked[i] = self.peak_times[tracker.peak]
+        return course
+
+    def moment(self, now: float, state: Floats) -> Moment:
+        variables = state[: len(self.model.variables)].copy()
+        counts = variables[: len(self.model.compartments)]
+        np.maximum(counts, 0, out=counts)
+        return Moment(self.model, self.task.constants, variables, now)
+
+    def failure(self, cause: str, now: float, state: Floats, hint: str) -> RunError:
+        return RunError(f"{cause} {self.moment(now, state)}", Place(self.model.source.document.label), hint)
+
+    def blow_up(self, now: float, state: Floats) -> RunError:
+        sizes = np.nan_to_num(np.abs(state[: len(self.model.variables)]), nan=0.0)
+        name = self.model.variables[int(sizes.argmax())].name
+        hint = "Check the rates for runaway growth, or end the run earlier with --until or 'stop'."
+        return self.failure(f"the solution blows up: '{name}' grows without bound", now, state, hint)
+
+    def restless(self, now: float, state: Floats) -> RunError:
+        hint = "Give it --until or a 'stop' condition."
+        return self.failure("the solution does not come to rest: it is still moving", now, state, hint)
+
+    def out_of_steps(self, now: float, state: Floats) -> LimitError:
+        message = f"reached the limit of {self.task.max_steps:,} steps {self.moment(now, state)}"
+        return LimitError(message, Place(self.model.source.document.label), "Raise --max-events.")

@@ -1,0 +1,177 @@
+"""Discrete time: the recursion that replaces every draw by its mean, given the state."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from stochmodel.compiler.compartments import exits_requirement
+from stochmodel.compiler.faults import bad_transition
+from stochmodel.compiler.model import CompartmentModel, Transition
+from stochmodel.errors import RunError
+from stochmodel.expr import terms
+from stochmodel.expr.evaluate import Floats
+from stochmodel.expr.terms import ONE, Term, apply, select
+from stochmodel.limit import rest
+from stochmodel.limit.agenda import Agenda, assignment_terms, trigger_terms
+from stochmodel.limit.compiled import bind_all
+from stochmodel.limit.course import LARGEST, Course, Recorder, Task
+from stochmodel.limit.flows import mean_flow, mean_law, variable
+from stochmodel.native.functions import Functions
+from stochmodel.native.lanes import Ending
+
+_MOST_ENDLESS_STEPS = 2**20
+_STEPS_PER_PULSE = 1024
+
+
+class Recursion:
+    """The compiled step of a model. Transitions with `after` are left to a subclass of Steps."""
+
+    def __init__(self, model: CompartmentModel) -> None:
+        self.model = model
+        drawn = [transition for transition in model.transitions if transition.timing != "after"]
+        branches = [branch for transition in drawn for branch in transition.branches]
+        flows = [mean_flow(model, branch) for branch in branches]
+        rates = [flow.where_occupied(flow.sources) for flow in flows]
+        self.staying, valid = _staying(model, drawn)
+        self.arriving = [terms.ZERO] * len(model.variables)
+        for branch, rate in zip(branches, rates, strict=True):
+            for index, count in given_by(branch.effect, branch.needs).items():
+                self.arriving[index] += rate * count
+        # Those who stay plus those who arrive: subtracting those who leave would cancel digits.
+        following = [
+            variable(i) * share + arriving
+            for i, (share, arriving) in enumerate(zip(self.staying, self.arriving, strict=True))
+        ]
+        size = terms.total(apply("abs", x) for x in following)
+        watched = [
+            *(tracker.term for tracker in model.trackers),
+            *trigger_terms(model),
+            model.stop or terms.ZERO,
+        ]
+        self.outlook = rest.Outlook(model, rates)
+        self.functions = Functions(
+            [*following, select(valid, size, terms.UNDEFINED), terms.total(rates)],
+            watched,
+            *assignment_terms(model),
+        )
+
+    def solve(self, task: Task) -> Course:
+        return Steps(self, task).run()
+
+
+def given_by(effect: Sequence[tuple[int, float]], needs: Sequence[tuple[int, int]]) -> dict[int, float]:
+    """What a firing puts into each variable, one that it takes from and gives back to included."""
+    given: defaultdict[int, float] = defaultdict(float, effect)
+    for index, need in needs:
+        given[index] += need
+    return {index: count for index, count in given.items() if count > 0}
+
+
+def _staying(model: CompartmentModel, transitions: Sequence[Transition]) -> tuple[list[Term], Term]:
+    """The share of each variable that no draw takes, and whether every probability and count is valid."""
+    exits: defaultdict[int, list[Transition]] = defaultdict(list)
+    checks = []
+    for transition in transitions:
+        on = transition.guard
+        if transition.source is not None:
+            exits[transition.source].append(transition)
+            on = apply("and", on, apply("gt", variable(transition.source), 0))
+        checks.append(select(on, terms.all_of(r.condition for r in transition.requirements), 1))
+    shares = [ONE] * len(model.variables)
+    for source, competing in exits.items():
+        requirement, occupied = exits_requirement("", competing), apply("gt", variable(source), 0)
+        left = ONE - requirement.subject
+        shares[source] = select(
+            apply("and", occupied, apply("gt", left, 2.3e-16 * (len(competing) - 1))), left, 0
+        )
+        checks.append(select(occupied, requirement.condition, 1))
+    return shares, terms.all_of(checks)
+
+
+class Steps:
+    """One run of a recursion."""
+
+    def __init__(self, recursion: Recursion, task: Task) -> None:
+        self.recursion, self.model, self.task = recursion, recursion.model, task
+        self.state = task.start.copy()
+        self.step, self.watch, *assignments = bind_all(recursion.functions, task.constants, self.state)
+        self.agenda = Agenda(self.model, task.constants, assignments, self.state)
+        self.recorder = Recorder(self.model, task)
+        self.triggers = slice(len(self.model.trackers), -1)
+        self.shortest_window = 1.0
+
+    def run(self) -> Course:
+        task, recorder, state, outlook = self.task, self.recorder, self.state, self.recursion.outlook
+        until, counts = task.schedule.until, state[: len(self.model.compartments)]
+        resting = rest.Rest(counts, self.shortest_window if until == math.inf else math.inf)
+        now, settled = 0.0, False
+        self.agenda.turned(self.watch(now)[self.triggers])
+        while True:
+            watched = self.settle(now)
+            if watched[-1] or now >= until:
+                return recorder.finish(now, state, Ending.STOP if watched[-1] else Ending.UNTIL)
+            following = self.step(now)
+            if not following[-2] < LARGEST:
+                raise self.fault(now, following[-2])
+            if self.agenda.next == math.inf and (
+                (not following[-1] and self.is_idle(now) and not outlook.may_wake(task.constants, state, now))
+                or (settled and not outlook.may_change(task.constants, state, now))
+            ):
+                if until == math.inf and (settled or np.any(state != np.round(state))):
+                    recorder.course.notes.append(rest.NOTE)
+                return recorder.finish(now, state, Ending.ABSORBED)
+            if now >= task.max_steps:
+                raise recorder.out_of_steps(now, state)
+            recorder.hold(now + 1, state)
+            for i in recorder.integrals:
+                recorder.course.tracked[i] += watched[i]
+            self.complete(now, following[:-2])
+            now += 1
+            settled = now >= resting.window_end and resting.reached(now, following[: len(counts)], counts)
+            state[:] = following[:-2]
+            if now % _STEPS_PER_PULSE == 0:
+                task.progress(now)
+                if until == math.inf and now > _MOST_ENDLESS_STEPS:
+                    raise recorder.restless(now, state)
+
+    def settle(self, now: float) -> Floats:
+        """Fire the events that are due. Returns the watched values after them."""
+        watched = self.look(now)
+        if self.model.events:
+            for event in self.agenda.timed(now):
+                self.assign(now, self.agenda.outcome_of(event, now))
+            while turned := self.agenda.turned(self.look(now)[self.triggers]):
+                for event in turned:
+                    self.assign(now, self.agenda.outcome_of(event, now))
+        return watched
+
+    def look(self, now: float) -> Floats:
+        watched = self.watch(now)
+        self.recorder.look(now, watched)
+        return watched
+
+    def assign(self, now: float, state: Floats) -> None:
+        self.state[:] = state
+
+    def complete(self, now: float, following: Floats) -> None:
+        """Add to the next state what the draws alone do not give."""
+
+    def is_idle(self, now: float) -> bool:
+        """Whether nothing but the draws could still change the state."""
+        return True
+
+    def fault(self, now: float, size: float) -> RunError:
+        moment = self.recorder.moment(now, self.state)
+        if not math.isnan(size) or np.abs(self.state).max() > math.sqrt(LARGEST):
+            return self.recorder.blow_up(now, self.state)
+        # A mean need not be whole, so a fractional count must not be named in place of the real fault.
+        for transition in self.model.transitions:
+            occupied = transition.source is None or self.state[transition.source] > 0
+            on = occupied and moment.value(transition.guard) and moment.value(mean_law(transition)) != 0
+            if on and transition.timing != "after" and (error := moment.broken(transition.requirements)):
+                return error
+        return bad_transition(moment)

@@ -1,0 +1,325 @@
+"""One run of the differential equations: smooth stretches, and what happens between them."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochmodel.compiler.faults import bad_transition
+from stochmodel.errors import RunError, listing
+from stochmodel.expr.evaluate import Floats
+from stochmodel.limit import rest
+from stochmodel.limit.agenda import Agenda
+from stochmodel.limit.course import LARGEST, Course, Recorder, Task
+from stochmodel.limit.field import Field
+from stochmodel.limit.modes import SIMULTANEOUS, Crossing, Modes, last_true, read, turning_point
+from stochmodel.limit.stepper import Stepper
+from stochmodel.limit.system import System
+from stochmodel.native.lanes import Ending
+
+RTOL, ATOL = 1e-10, 1e-12
+_TRACE_ATOL = 1e-100
+_RESTART = 20  # the work of a restart, in steps
+_WORK_PER_PULSE = 64
+_WORK_PER_REVIEW = 40_000
+_MOST_ENDLESS_WORK = 200_000
+_LATEST = 1e60
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """With `traces`, a compartment that can grow back is held to `rtol` however small it gets."""
+
+    rtol: float = RTOL
+    atol: float = ATOL
+    traces: bool = True
+
+
+class Solution:
+    """An adaptive solve, stopped at every event and at every root of a condition."""
+
+    def __init__(self, system: System, task: Task, tolerances: Tolerances) -> None:
+        self.system, self.model, self.task, self.tolerances = system, system.model, task, tolerances
+        self.field = Field(system, task.constants)
+        self.modes = Modes(self.field, tolerances.rtol, tolerances.atol)
+        self.recorder = Recorder(self.model, task)
+        self.agenda = Agenda(self.model, task.constants, self.field.assignments, self.field.vector)
+        self.now, self.until = 0.0, task.schedule.until
+        self.state = np.append(task.start, np.zeros(system.size - len(task.start)))
+        self.counts = slice(len(self.model.compartments))
+        self.atol = np.full(system.size, tolerances.atol)
+        self.traces = np.flatnonzero(system.traces & tolerances.traces)
+        self.largest_flows = np.zeros(system.firings)
+        self.pace: tuple[float, float] | None = (
+            None  # after a step is taken back: how far to go, in what steps
+        )
+        self.creeping = dict.fromkeys(self.recorder.peaks, False)
+        self.work, self.reviewed, self.stalled = 0, (0, 0.0), 0
+        self.resting: rest.Rest | None = None
+        self.a_step_ago = self.state
+
+    def run(self) -> Course:
+        # SciPy warns of the failures that are handled here.
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            self.agenda.turned(self.modes.follow(0.0, self.state)[self.system.parts["triggers"]])
+            while (ending := Ending.STOP if self.settle() else self.ending()) is None:
+                crossing = self.stretch()
+                if self.system.surfaces:
+                    self.modes.arrive(self.now, self.state, crossing)
+        return self.finish(ending)
+
+    # Between stretches
+
+    def settle(self) -> bool:
+        """Apply all that happens at this time, and choose the way on. Returns whether `stop` holds."""
+        self.look()
+        self.release()
+        for event in self.agenda.timed(self.now):
+            self.assign(event)
+        while True:
+            reading = self.look()
+            if turned := self.agenda.turned(reading[self.system.parts["triggers"]]):
+                for event in turned:
+                    self.assign(event)
+            elif self.release():
+                continue
+            elif reading[self.system.parts["stop"]][0]:
+                return True
+            elif not (self.system.surfaces and self.modes.leave(self.now, self.state)):
+                return False
+
+    def look(self) -> Floats:
+        reading = self.modes.follow(self.now, self.state)
+        self.recorder.look(self.now, reading[self.system.parts["tracked"]])
+        return reading
+
+    def assign(self, event: int) -> None:
+        self.field.unknowns[:] = self.state
+        after = self.agenda.outcome_of(event, self.now)
+        self.state[: len(after)] = after
+        self.creeping = dict.fromkeys(self.creeping, False)
+
+    def release(self) -> bool:
+        """Move those whose clocks ring all at once. True if any did."""
+        return False
+
+    def ending(self) -> Ending | None:
+        now, state, constants = self.now, self.state, self.task.constants
+        if now >= self.until:
+            return Ending.UNTIL
+        self.field.failure = None
+        changes = self.field(now, state)
+        if self.field.failure:
+            raise self.fault(now, state)
+        self.check_signs(None)
+        outlook, free = self.system.outlook, self.agenda.next == math.inf
+        still = not self.field.flows[: self.system.firings].any() and self.is_idle()
+        if free and still and not outlook.may_wake(constants, state, now):
+            return Ending.ABSORBED
+        if self.until == math.inf:
+            counts = state[self.counts]
+            if self.resting is None:
+                turnover = np.abs(changes[self.counts]) / np.maximum(counts, 1)
+                window = max(min(1 / turnover.max(), 1.0), self.memory_span())
+                self.resting = rest.Rest(counts, window, 10 * self.tolerances.rtol)
+            elif now >= self.resting.window_end:
+                settled = self.resting.reached(now, counts, self.a_step_ago[self.counts])
+                if settled and free and not outlook.may_change(constants, state, now):
+                    self.recorder.course.notes.append(rest.NOTE)
+                    return Ending.ABSORBED
+            if now > _LATEST:
+                raise self.recorder.restless(now, state)
+        return None
+
+    def is_idle(self) -> bool:
+        """Whether no clock is running."""
+        return True
+
+    def memory_span(self) -> float:
+        """How long the state may stand still while clocks run."""
+        return 0.0
+
+    def finish(self, ending: Ending) -> Course:
+        recorder = self.recorder
+        for tracker, unknown in self.system.integrals.items():
+            recorder.course.tracked[tracker] += self.state[unknown]
+        for peak, creeping in self.creeping.items():
+            if creeping:
+                recorder.peak_times[peak] = self.now
+        names = [variable.name for variable in self.model.variables]
+        if held := [self.system.surfaces[k].describe(names) for k in sorted(self.modes.slid)]:
+            recorder.course.notes.append(
+                f"For a time the solution is held at {listing(held, 4)}: the flows that switch there run at "
+                "the share of their rate that keeps it there."
+            )
+        return recorder.finish(self.now, self.state, ending)
+
+    # Along a stretch
+
+    def start_stretch(self, bound: float, longest: float) -> Stepper:
+        traces = self.state[self.traces]
+        self.atol[self.traces] = np.where(self.is_faint(traces), _TRACE_ATOL, self.tolerances.atol)
+        return Stepper(self.field, (self.now, bound), self.state, (self.tolerances.rtol, self.atol), longest)
+
+    def is_faint(self, counts: Floats) -> NDArray[np.bool_]:
+        faint: NDArray[np.bool_] = (counts > 0) & (counts * self.tolerances.rtol < self.tolerances.atol)
+        return faint
+
+    def stretch(self) -> Crossing | None:
+        """Solve up to the next crossing, timed event, or other reason to start afresh."""
+        system, field = self.system, self.field
+        bound, longest = self.pace or (math.inf, math.inf)
+        self.pace = None
+        bound = min(
+            bound, self.until, self.agenda.next, self.resting.window_end if self.resting else math.inf
+        )
+        self.recorder.hold(math.nextafter(self.now, math.inf), self.state)
+        self.count_work(_RESTART)
+        step = self.start_stretch(bound, longest)
+        coarse = self.traces[self.atol[self.traces] > _TRACE_ATOL]
+        watching = bool(system.surfaces or self.model.trackers)
+        first = last = read(field, self.now, self.state)
+        while True:
+            self.count_work(1)
+            stepped = step.step()
+            if stepped:
+                last = read(field, step.end, step.state) if watching else field(step.end, step.state)
+            if field.failure:
+                self.approach(*field.failure)
+                return None
+            if not stepped or not np.abs(step.state).max() < LARGEST:
+                raise self.breakdown()
+            if not self.is_resolved(step):
+                return None
+            negative = self.has_negative_flow(step.end, step.state)
+            crossing = self.modes.first_crossing(step, first, last) if system.surfaces else None
+            end, state = (crossing.time, step.at(crossing.time)) if crossing else (step.end, step.state)
+            if crossing:
+                last = read(field, end, state)
+                negative = self.has_negative_flow(end, state)
+            if negative:
+                self.check_signs(step, end)
+            if self.model.trackers:
+                self.track(step, end, first, last)
+            field.failure = None
+            inexact = crossing and system.surfaces[crossing.surface].reads_state
+            self.recorder.record(end * (1 - SIMULTANEOUS) if inexact else end, step.at)
+            self.stalled = self.stalled + 1 if end == self.now else 0
+            self.a_step_ago, self.now, self.state, first = self.state, end, state.copy(), last
+            if self.advanced(step) or crossing or end >= step.bound or self.needs_care(step, coarse):
+                return crossing
+
+    def advanced(self, step: Stepper) -> bool:
+        """Called once a step has been taken up to `now`. True if the solver must start afresh."""
+        return False
+
+    def needs_care(self, step: Stepper, coarse: NDArray[np.intp]) -> bool:
+        """Whether a count has sunk below 0 by the solver's error, or a trace calls for a finer tolerance."""
+        counts = self.state[self.counts]
+        least = counts.min()
+        if least * self.tolerances.rtol >= self.tolerances.atol:
+            return False
+        if least < 0 and (counts < -100 * self.atol[self.counts]).any():
+            np.maximum(counts, 0, out=counts)
+            return True
+        return bool((self.is_faint(self.state[coarse]) & (self.state[coarse] < step.before[coarse])).any())
+
+    def is_resolved(self, step: Stepper) -> bool:
+        """Whether the step is short enough for all that happens in t. If not, set a shorter pace."""
+        if not self.system.is_paced:
+            return True
+        start, pace = step.start, self.field.pace
+        self.field.unknowns[:] = step.before
+        length = step.end - start
+        shortest = 1e-13 * max(start, 1e-6 * min(self.until, 1))
+        if length <= 2 * shortest or not pace(start, step.end)[0] > 0:
+            return True
+        while length > shortest and pace(start, start + length)[0] > 0:
+            length /= 2
+        self.pace = start + 16 * length, length
+        return False
+
+    def approach(self, time: float, state: Floats) -> None:
+        """A trial point had a flow that is not finite: a fault only if the solution itself gets there."""
+        gap = time - self.now
+        if gap <= 1e-12 * max(self.now, 1e-6):
+            raise self.fault(time, state)
+        self.pace = self.now + gap / 2, math.inf
+
+    def track(self, step: Stepper, end: float, first: Floats, last: Floats) -> None:
+        recorder, values, climbs = self.recorder, self.system.parts["tracked"], self.system.parts["climbs"]
+        tracked, final = recorder.course.tracked, last[values]
+        for i in recorder.peaks:
+            at = climbs.start + i
+            noise = 10 * self.tolerances.rtol * abs(tracked[i])
+            reach = 2 * (end - step.start) * max(first[at], -last[at])
+            if first[at] > 0 > last[at] and not max(first[values][i], final[i]) + reach < tracked[i]:
+                top = turning_point(step, at, 1, end)
+                recorder.look(top, read(self.field, top, step.at(top), slopes=False)[values])
+            # On the way to an equilibrium the solver's noise must not pass for the peak: it comes at the end.
+            if not final[i] >= tracked[i] - noise or (first[at] > 0 and last[at] == 0 and reach > noise):
+                self.creeping[i] = False
+            elif 0 < reach < noise and final[i] > tracked[i] and step.steps > _RESTART:
+                self.creeping[i] = True
+        recorder.look(end, final)
+        for i in recorder.integrals:
+            if end > step.start and not math.isfinite(final[i]):
+                tracked[i] += final[i]
+
+    # Faults
+
+    def has_negative_flow(self, time: float, state: Floats) -> bool:
+        """Judges the flows of the last call of the field, which must have been at this point."""
+        flows = self.field.flows[: self.system.firings]
+        np.maximum(self.largest_flows, flows, out=self.largest_flows)
+        return bool(flows.min() < 0) and self.is_negative(time, state, flows)
+
+    def is_negative(self, time: float, state: Floats, flows: Floats | None = None) -> bool:
+        # A rate that only tends to 0, as r * (K - X) does, dips below it by the solver's error.
+        least = -(1e4 * self.tolerances.rtol * self.largest_flows + self.tolerances.atol)
+        if flows is not None and not (flows < least).any():
+            return False
+        self.field.unknowns[:] = state
+        return bool(((self.field.literal(time)[: self.system.firings] < least) & self.system.has_rate).any())
+
+    def check_signs(self, step: Stepper | None, end: float = 0.0) -> None:
+        if step is not None:
+            time = last_true(lambda t: not self.is_negative(t, step.at(t)), step.start, end)[1]
+            raise self.fault(time, step.at(time))
+        if self.has_negative_flow(self.now, self.state):
+            raise self.fault(self.now, self.state)
+
+    def fault(self, time: float, state: Floats) -> RunError:
+        if not np.abs(state).max() < 1e50 * max(self.task.start.max(), 1):
+            return self.recorder.blow_up(self.now, self.state)
+        return bad_transition(self.recorder.moment(time, state))
+
+    def breakdown(self) -> RunError:
+        if np.abs(self.state).max() > 1e9 * max(self.task.start.max(), 1):
+            return self.recorder.blow_up(self.now, self.state)
+        hint = (
+            "A rate may be singular here, or conditions and events may switch ever faster. "
+            "Try a larger --rtol or --atol, or --method ssa."
+        )
+        return self.recorder.failure("the solver cannot get any further", self.now, self.state, hint)
+
+    def count_work(self, steps: int) -> None:
+        self.work += steps
+        if self.stalled > 1000 + 4 * len(self.system.surfaces):
+            raise self.breakdown()
+        if self.work % _WORK_PER_PULSE >= steps:
+            return
+        self.task.progress(self.now)
+        if self.work > self.task.max_steps:
+            raise self.recorder.out_of_steps(self.now, self.state)
+        if self.work - self.reviewed[0] >= _WORK_PER_REVIEW:
+            if self.now - self.reviewed[1] <= 1e-5 * self.now:
+                raise self.breakdown()
+            self.reviewed = self.work, self.now
+        if self.until == math.inf and self.work > _MOST_ENDLESS_WORK:
+            raise self.recorder.restless(self.now, self.state)

@@ -1,0 +1,28 @@
+"""`--method ode` in continuous time."""
+
+from __future__ import annotations
+
+from stochmodel.limit.course import Course, Task
+from stochmodel.limit.solution import ATOL, RTOL, Solution, Tolerances
+from stochmodel.limit.system import System
+from stochmodel.runners.base import Job
+from stochmodel.runners.ode_base import LimitRunner
+
+
+class OdeRunner(LimitRunner):
+    """The mean-field equations (Kurtz 1970): the limit of a large population, solved to a tolerance."""
+
+    title = "the large-population limit"
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self.system = System(self.model)
+        self.tolerances = Tolerances(job.rtol or RTOL, job.atol or ATOL, traces=job.atol is None)
+        self.details = {"rtol": self.tolerances.rtol, "atol": self.tolerances.atol}
+        self.notes.append(
+            f"Differential equations, solved with rtol {self.tolerances.rtol:g} and atol "
+            f"{self.tolerances.atol:g}. They leave out chance, such as early extinction."
+        )
+
+    def solve(self, task: Task) -> Course:
+        return Solution(self.system, task, self.tolerances).run()

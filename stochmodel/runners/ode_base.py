@@ -1,0 +1,60 @@
+"""What the runners of `--method ode` share: one solve for each distinct set of constants."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from functools import partial
+
+import numpy as np
+
+from stochmodel.compiler.draws import Block
+from stochmodel.compiler.model import CompartmentModel
+from stochmodel.errors import RunError
+from stochmodel.limit.course import Course, Task
+from stochmodel.runners.base import Job, Pulse, Runner, Runs
+
+
+class LimitRunner(Runner):
+    deterministic = True
+    threaded = False
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        assert isinstance(job.model, CompartmentModel)
+        self.model = job.model
+
+    @abstractmethod
+    def solve(self, task: Task) -> Course: ...
+
+    def run(self, block: Block, pulse: Pulse) -> Runs:
+        job, variables = self.job, self.model.variables
+        starts = np.broadcast_to(block.table(v.initial for v in variables), (block.count, len(variables)))
+        grid = np.empty((block.count, len(variables), len(job.schedule.times)))
+        summaries = np.empty((block.count, len(variables) + len(self.model.trackers) + 3))
+
+        def progress(done: int, time: float) -> None:
+            pulse(done + time / (job.schedule.until or 1))
+
+        solved: dict[tuple[float, ...], int] = {}  # drawn counts repeat
+        for run in range(block.count):
+            constants = block.of_run(run)
+            if (same := solved.setdefault(tuple(constants), run)) < run:
+                grid[run], summaries[run] = grid[same], summaries[same]
+                continue
+            pulse(run)
+            try:
+                course = self.solve(
+                    Task(constants, starts[run].copy(), job.schedule, job.max_events, partial(progress, run))
+                )
+            except RunError as error:
+                if not self.model.is_random:
+                    raise
+                fault = error.problems[0]
+                message = f"in run {block.first + run + 1}, {fault.message}"
+                raise type(error)(message, fault.place, fault.hint) from None
+            grid[run], summaries[run] = (
+                course.grid,
+                [*course.state, *course.tracked, course.end, 0, course.ending],
+            )
+            self.notes += [note for note in course.notes if note not in self.notes]
+        return Runs.from_summaries(grid, summaries)
