@@ -8,6 +8,11 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from stochmodel.compiler.schedule import make_schedule
+from stochmodel.experiments.ensemble import simulate
+from stochmodel.runners.base import Job
+from stochmodel.runners.direct import DirectRunner
+
 MODELS = Path(__file__).resolve().parent.parent / "models"
 STOCHMODEL = [sys.executable, "-m", "stochmodel"]
 
@@ -34,6 +39,11 @@ def process(*command: object) -> tuple[float, float]:
     output = subprocess.check_output([sys.executable, "-S", "-c", starter, *map(str, command)], text=True)
     seconds, peak = map(float, output.split())
     return seconds, peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def scalar_ssa(model, runs: int):
+    """An ensemble from the scalar form of the exact kernel: the yardstick for loops that have no lanes."""
+    return simulate(DirectRunner(Job(model, make_schedule(model), seed=1), lanes=1), "ssa", runs, workers=1)
 
 
 def compile_c(source: Path) -> Path:

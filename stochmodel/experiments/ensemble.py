@@ -21,7 +21,7 @@ from stochmodel.runners.base import Job, Pulse, Runner, Runs
 
 SAMPLE_PATHS = 5
 # Budgets in values, shared by the quantities. Those of outcomes must not depend on the output times.
-_BLOCK, _LARGE_BLOCK = 2**17, 2**22
+_BLOCK, _LARGE_BLOCK = 2**18, 2**22
 _SERIES_CHUNK, _SERIES_TALLY = 2**19, 2**20
 _OUTCOME_CHUNK, _OUTCOME_TALLY = 2**19, 2**20
 _LEAST_CHUNK, _MOST_CHUNK = 128, 2**17

@@ -33,7 +33,14 @@ def _like_libm(scalar: Callable[..., float], vector: Callable[..., Any]) -> Call
 
 
 def _comparison(test: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
+    def compare(a: Any, b: Any) -> Any:
+        result = np.asarray(test(a, b), dtype=np.float64)
+        for undefined in (np.isnan(a), np.isnan(b)):
+            if undefined.any():
+                np.copyto(result, np.nan, where=undefined)
+        return result
+
+    return compare
 
 
 def _holds(x: Any) -> Any:

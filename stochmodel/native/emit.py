@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from stochmodel.expr.evaluate import MOST_FACTORS
 from stochmodel.expr.terms import Term, fold
-from stochmodel.native.ir import REAL, Code, Local, Value
+from stochmodel.native.ir import REAL, WORD, Code, Local, Value
 
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil", "round": "rint"}
+_SQUARINGS = 4
+_ONE = 0x3FF << 52  # the bits of 1.0
 _LIBM = ("exp", "log", "log10", "sin", "cos", "tanh")
 
 
@@ -100,13 +102,30 @@ def _modulo(a: Value, b: Value) -> Value:
     return wrong_sign.select(remainder + b, remainder.equals(0).select((b < 0).select(-0.0, 0.0), remainder))
 
 
-def _choose(n: Value, k: Value) -> Value:
-    module = n.code.module
-    return n.code.call_by_lane(module.globals.get("choose") or _define_choose(module), n, k)
+def _by_lane(name: str, define: Callable[[Code], None], a: Value, b: Value) -> Value:
+    """Call a function of two scalars, which is defined on its first use in a module."""
+    module = a.code.module
+    if name not in module.globals:
+        define(Code(module, name, REAL, [REAL, REAL]))
+    return a.code.call_by_lane(module.globals[name], a, b)
 
 
-def _define_choose(module: Any) -> Any:
-    code = Code(module, "choose", REAL, [REAL, REAL])
+def _define_power(code: Code) -> None:
+    base, exponent = code.scalar(0), code.scalar(1)
+    # A count in the exponent is common, as in alpha^Y, and a few squarings are much quicker than pow.
+    with code.when(
+        (exponent >= 0) & (exponent < 2**_SQUARINGS) & exponent.equals(exponent.intrinsic("floor"))
+    ):
+        bits, square, result = (exponent + 2.0**52).reinterpret(WORD), base, code.constant(1)
+        for k in range(_SQUARINGS):
+            chosen = ((bits << (63 - k)) >> 63) * -1
+            factor = ((square.reinterpret(WORD) ^ _ONE) & chosen) ^ _ONE  # a select could become a branch
+            result, square = result * factor.reinterpret(REAL), square * square
+        code.give(base.is_nan().select(base, result))
+    code.give(exponent.is_nan().select(exponent, base.is_nan().select(base, _libm("pow", base, exponent))))
+
+
+def _define_choose(code: Code) -> None:
     n, k = code.scalar(0), code.scalar(1)
     factors = (n.equals(n.intrinsic("floor")) & (n - k < k)).select(n - k, k)
     none = (k < 0) | (n <= k - 1)
@@ -119,7 +138,6 @@ def _define_choose(module: Any) -> Any:
         result.value = result.value * (n - factors + i.value) / i.value
         i.value += 1
     code.give(result.value)
-    return code.function
 
 
 _LOGIC: Mapping[str, Callable[..., Truth]] = {
@@ -143,8 +161,8 @@ _ARITHMETIC: Mapping[str, Callable[..., Value]] = {
     "div": lambda a, b: a / b,
     "neg": lambda a: -a,
     "mod": _modulo,
-    "pow": lambda a, b: a.is_nan(b).select(math.nan, _libm("pow", a, b)),
+    "pow": lambda a, b: _by_lane("power", _define_power, a, b),
     "min": lambda a, b: a.is_nan().select(a, (a < b).select(a, b)),
     "max": lambda a, b: a.is_nan().select(a, (a > b).select(a, b)),
-    "choose": _choose,
+    "choose": lambda n, k: _by_lane("choose", _define_choose, n, k),
 }

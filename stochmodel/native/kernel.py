@@ -45,6 +45,13 @@ def kernel_for(network: Network, lanes: int, logging: bool) -> Kernel:
     return Kernel(network, lanes, logging)
 
 
+def _draw(stream: list[Value]) -> tuple[Value, Value, list[Value]]:
+    """The exponential and the uniform variate of one jump, and the stream after them."""
+    first, stream = streams.uniform(stream)
+    second, stream = streams.uniform(stream)
+    return streams.negative_log(first), second, stream
+
+
 class _Table:
     """The workspace by row: whole rows as vectors, or one lane's entries as scalars."""
 
@@ -102,6 +109,7 @@ class _Generator:
             for row, (kind, _) in zip(rows.trackers, self.network.trackers, strict=True):
                 reals[row] = 0 if kind == "integral" else math.nan
             stream = streams.first_state(control[Control.KEY], control[Control.FIRST_RUN] + run)
+            reals[rows.wait], reals[rows.choice], stream = _draw(stream)
             for row, word in zip(rows.stream, stream, strict=True):
                 words[row] = word
             reals[rows.time], reals[rows.horizon] = 0, -1
@@ -111,7 +119,9 @@ class _Generator:
         """The inner loop. Returns a bit for each lane that needs service."""
         code, rows, network = self.code, self.rows, self.network
         reals, words = self.tables()
-        floats = {row: Local(reals[row]) for row in (*rows.state, *rows.trackers, rows.time)}
+        floats = {
+            row: Local(reals[row]) for row in (*rows.state, *rows.trackers, rows.time, rows.wait, rows.choice)
+        }
         integers = {row: Local(words[row]) for row in (*rows.stream, rows.events)}
         max_events = self.control[Control.MAX_EVENTS].splat(self.lanes)
         busy = ~self.control[Control.IDLE_LANES]
@@ -128,10 +138,7 @@ class _Generator:
             lowest = reduce(lambda a, b: (a < b).select(a, b), propensities)
             valid = (lowest >= 0) & (total < math.inf)
 
-            stream = [integers[row].value for row in rows.stream]
-            u_time, following = streams.uniform(stream)
-            u_choice, following = streams.uniform(following)
-            next_time = time + streams.negative_log(u_time) / total.intrinsic("fabs")
+            next_time = time + floats[rows.wait].value / total.intrinsic("fabs")
 
             events = integers[rows.events].value
             go = valid & (next_time <= reals[rows.horizon]) & (events < max_events)
@@ -146,14 +153,18 @@ class _Generator:
             waiting = (~go).bitmask() & busy
             if self.lanes == 1:  # a branch is cheaper than holding one lane back
                 code.leave_if(~go)
-            threshold = u_choice * total
+            threshold = floats[rows.choice].value * total
             passed = [threshold >= level for level in cumulative[:-1]]
             for variable, change in self.changes(passed, total).items():
                 update(floats[rows.state[variable]], state[variable] + change)
             for i, integrand in integrands.items():
                 area = floats[rows.trackers[i]]
                 update(area, area.value + integrand * (next_time - time))
-            for row, word in zip(rows.stream, following, strict=True):
+            # Drawn a step ahead, so that the next jump does not wait for a logarithm.
+            wait, choice, stream = _draw([integers[row].value for row in rows.stream])
+            update(floats[rows.wait], wait)
+            update(floats[rows.choice], choice)
+            for row, word in zip(rows.stream, stream, strict=True):
                 update(integers[row], word)
             update(floats[rows.time], next_time)
             update(integers[rows.events], events + 1)

@@ -77,6 +77,7 @@ class Rows:
         self.trackers = [next(row) for _ in network.trackers]
         self.integrands = {i: next(row) for i, (kind, _) in enumerate(network.trackers) if kind == "integral"}
         self.time, self.next_time, self.horizon, self.total = (next(row) for _ in range(4))
+        self.wait, self.choice = next(row), next(row)
         self.stream = [next(row) for _ in range(STATE_WORDS)]
         self.run, self.events, self.recorded, self.stopped = (next(row) for _ in range(4))
         self.size = next(row)

@@ -69,7 +69,9 @@ def negative_log(u: Value) -> Value:
     f = m - 1
     s = f / (m + 1)
     z = s * s
-    series = z * _ATANH[0]
-    for coefficient in _ATANH[1:]:
-        series = (series + coefficient) * z
+    c, square = _ATANH[::-1], z * z
+    # Estrin's scheme: the pairs do not wait for each other.
+    low = (z * c[1] + c[0]) + square * (z * c[3] + c[2])
+    high = (z * c[5] + c[4]) + square * c[6]
+    series = z * (low + (square * square) * high)
     return (s * (f - series) - f) - k * math.log(2)

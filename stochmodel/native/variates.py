@@ -20,6 +20,7 @@ from stochmodel.native.streams import GOLDEN, MIX_1, MIX_2, STATE_WORDS
 Stream: TypeAlias = NDArray[np.uint64]
 
 _GOLDEN, _MIX_1, _MIX_2 = uint64(GOLDEN), uint64(MIX_1), uint64(MIX_2)
+_LOW_BITS, _TOP_BITS = uint64(0x0101010101010101), uint64(0x8080808080808080)
 _LAYERS = 256
 _EXPONENTIAL_TAIL, _NORMAL_TAIL = 7.69711747013105, 3.6541528853610088
 _REJECTION_FROM = 10.0  # the least mean for which Hörmann's hats hold
@@ -189,11 +190,28 @@ def binomial(stream: Stream, n: float, p: float) -> float:
     if p <= 0:
         return 0.0
     if n <= _MOST_TRIALS:
-        successes = 0
-        for _ in range(int(n)):
-            successes += uniform(stream) < p
-        return float(successes)
+        return float(_trials(stream, int(n), p))
     return n - _rare_binomial(stream, n, 1 - p) if p > 0.5 else _rare_binomial(stream, n, p)
+
+
+@inlined
+def _trials(stream: Stream, n: int, p: float) -> int:
+    """Up to eight trials at once: each byte of a word has the next seven binary digits of a uniform variate."""
+    successes = 0
+    while n:
+        digits = int(p * 128)
+        p = p * 128 - digits
+        # The top bit of a byte survives the subtraction if its variate's digits are at most those of p.
+        tops = _TOP_BITS >> uint64(64 - 8 * n)
+        margins = uint64(digits) * _LOW_BITS + _TOP_BITS - (_word(stream) & ~_TOP_BITS)
+        below = _count_tops((margins - _LOW_BITS) & tops)
+        successes, n = successes + below, _count_tops(margins & tops) - below  # ties go on to more digits
+    return successes
+
+
+@inlined
+def _count_tops(tops: Any) -> int:
+    return int(np.int64(((tops >> uint64(7)) * _LOW_BITS) >> uint64(56)))
 
 
 @lean

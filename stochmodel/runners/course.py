@@ -88,9 +88,8 @@ def begin_run(course: Course) -> bool:
     row = control[RUN] if len(course.starts) > 1 else 0
     for i in range(variables):
         course.state[i] = course.starts[row, i]
-    if row == control[RUN]:
-        for i in range(len(course.inputs)):
-            course.inputs[i] = course.starts[row, variables + i]
+    for i in range(len(course.inputs)):
+        course.inputs[i] = course.starts[row, variables + i]
     for i in range(len(course.kinds)):
         course.tracked[i] = 0.0 if course.kinds[i] == INTEGRAL else math.nan
     seed_stream(course.stream, course.key, course.first_run + control[RUN])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy import uint64
 
 from stochmodel.compiler.model import CompartmentModel
 from stochmodel.expr.evaluate import Floats
@@ -29,9 +30,16 @@ def make_effects(model: CompartmentModel) -> Effects:
 
 
 @inlined
-def shift(state: Floats, effects: Effects, branch: int, count: float) -> None:
-    for k in range(effects.starts[branch], effects.starts[branch + 1]):
-        state[effects.variables[k]] += count * effects.changes[k]
+def shift(state: Floats, effects: Effects, branch: int, count: float) -> float:
+    """Fire a branch `count` times. Returns the largest of the counts that it changed."""
+    # Unsigned indices spare numba its test for a negative one, and a while loop is not vectorised.
+    k, end, largest = effects.starts[uint64(branch)], effects.starts[uint64(branch + 1)], 0.0
+    while k < end:
+        i = uint64(effects.variables[uint64(k)])
+        state[i] += count * effects.changes[uint64(k)]
+        largest = max(largest, state[i])
+        k += 1
+    return largest
 
 
 @inlined
