@@ -6,12 +6,14 @@ import math
 from collections.abc import Iterable, Sequence
 
 from stochmodel import limits
+from stochmodel.compiler.chain_model import ChainModel
 from stochmodel.compiler.model import CompartmentModel, Model, Source
 from stochmodel.compiler.queries import option_count, option_number
 from stochmodel.compiler.schedule import Times, make_schedule
 from stochmodel.errors import UnsupportedError, UsageError, did_you_mean, listing
 from stochmodel.markov.analysis import SECTIONS, Analysis
 from stochmodel.markov.chain import Chain
+from stochmodel.markov.spaces.space import too_many_states
 from stochmodel.markov.study import Study
 from stochmodel.spec.base import ModelSpec
 from stochmodel.spec.document import from_python
@@ -32,14 +34,15 @@ def analyze(
     max_states: int | float | str = limits.DEFAULT_MAX_STATES,
 ) -> Analysis:
     """The exact analysis of a model or a chain. Nothing is solved until a section is read."""
-    chain = _chain_of(model)
+    given = model
     model = _model_of(model) if isinstance(model, Chain) else model
     step = _step(model, dt)
     schedule = make_schedule(model, until, every, at, discrete=model.discrete or step is not None)
     most = option_count(model, max_states, "--max-states", limits.COUNT)
+    chain = _chain_of(given, most)
     sections = _sections(show)
-    for section, option, given in (("passage", "--target", target), ("joint", "--joint A,B", joint)):
-        if section in sections and given is None:
+    for section, option, value in (("passage", "--target", target), ("joint", "--joint A,B", joint)):
+        if section in sections and value is None:
             raise UsageError(f"--show {section} needs {option}")
     pair = None if joint is None else _pair(model, joint)
     return Analysis(
@@ -51,10 +54,22 @@ def analyze(
     )
 
 
-def _chain_of(model: Model | Chain) -> Chain | None:
+def _chain_of(model: Model | Chain, most: int) -> Chain | None:
     """The chain of a model that lists its states."""
     if isinstance(model, Chain):
         return model
+    if isinstance(model, ChainModel):
+        if model.size > most:
+            raise too_many_states(most, 1)
+        rows = model.rows
+        return Chain.from_moves(
+            rows.sources,
+            rows.indices,
+            rows.values,
+            discrete=model.discrete,
+            initial=model.initial,
+            labels=model.labels,
+        )
     if isinstance(model, CompartmentModel):
         return None
     raise UnsupportedError(
