@@ -88,15 +88,17 @@ class Chain:
             sources, targets, rates = sources[keep], targets[keep], rates[keep]
         if (sources[1:] < sources[:-1]).any():
             order = np.argsort(sources, kind="stable")
-            targets, rates = targets[order], rates[order]
-        return Chain(
+            sources, targets, rates = sources[order], targets[order], rates[order]
+        chain = Chain(
             row_starts(np.bincount(sources, minlength=size)),
-            np.array(targets, np.int32),
-            np.array(rates, float),
+            np.require(targets, np.int32, "CW"),
+            np.require(rates, float, "CW"),
             stay,
             np.array(initial, float),
             Labels(size, str) if labels is None else labels,
         )
+        vars(chain)["sources"] = np.require(sources, np.int32, "C")
+        return chain
 
     @staticmethod
     def from_matrix(

@@ -39,7 +39,8 @@ class Solver:
     @cached_property
     def leak(self) -> Floats:
         """The rate at which each state leaves its class."""
-        return self.chain.row_sums(self.chain.rates * ~self.structure.inner)
+        inner = self.structure.inner
+        return self.chain.row_sums(self.chain.rates * ~inner) if inner.any() else self.chain.exits
 
     @cached_property
     def factors(self) -> Factors:
@@ -76,12 +77,14 @@ class Solver:
     @cached_property
     def limit(self) -> Floats:
         """The long-run share of time in each state, from the initial law."""
-        structure = self.structure
-        if structure.closed.sum() == 1:
-            return self.stationary.floats()
-        chance = np.zeros(structure.count)
-        chance[structure.closed] = self.occupation[self.roots].floats()
-        return np.asarray(self.stationary.floats() * (chance / chance.sum())[structure.class_of])
+        structure, states = self.structure, np.flatnonzero(self.structure.recurrent)
+        limit = np.zeros(self.chain.size)
+        limit[states] = 1.0 if len(states) == structure.closed.sum() else self.stationary[states].floats()
+        if structure.closed.sum() > 1:
+            chance = self.occupation[self.roots].floats()
+            which = np.searchsorted(np.flatnonzero(structure.closed), structure.class_of[states])
+            limit[states] *= (chance / chance.sum())[which]
+        return limit
 
     def recurrence_times(self, states: Ints) -> Wide:
         """Kac's formula. In continuous time, the mean time between entries: none if it absorbs."""

@@ -14,24 +14,41 @@ from stochmodel.native.jit import lean_loop
 class Structure:
     """The classes of a chain, numbered so that no move leads to an earlier one (Tarjan's algorithm)."""
 
+    count: int
+    class_of: Ints
+    order: Ints  # the states, class by class
+    sizes: Ints
+    starts: Ints  # of each class in `order`
+    inner: Mask  # the moves that stay within their class
+    closed: Mask  # by class
+    recurrent: Mask  # by state
+
     def __init__(self, chain: Chain) -> None:
         self.chain = chain
-        self.class_of, self._depth, *work = (np.zeros(chain.size, np.int32) for _ in range(6))
-        self.order = np.empty(chain.size, np.int32)
-        """The states, class by class."""
-        cursor = chain.indptr[:-1].copy()
-        self.count: int = _components.sized(chain.size + len(chain.rates))(
-            chain.indptr, chain.indices, self.class_of, self.order, self._depth, cursor, *work
+        if (chain.indices > chain.sources).all():  # as a search finds an epidemic: already in order
+            self.count = chain.size
+            self.class_of = self.order = self._depth = np.arange(chain.size, dtype=np.int32)
+            self.sizes, self.starts = np.ones(chain.size, np.int64), np.arange(chain.size + 1, dtype=np.int64)
+            self.inner = np.zeros(len(chain.rates), bool)
+            self.closed = self.recurrent = chain.absorbing
+            return
+        self.class_of, self.order, self._depth, *work = (np.zeros(chain.size, np.int32) for _ in range(7))
+        self.count = _components.sized(chain.size + len(chain.rates))(
+            chain.indptr,
+            chain.indices,
+            self.class_of,
+            self.order,
+            self._depth,
+            chain.indptr[:-1].copy(),
+            *work,
         )
         self.class_of += self.count
         self.sizes = np.bincount(self.class_of, minlength=self.count)
         self.starts = row_starts(self.sizes)
-        self.inner: Mask = self.class_of[chain.sources] == self.class_of[chain.indices]
-        """Which moves stay within their class."""
+        self.inner = self.class_of[chain.sources] == self.class_of[chain.indices]
         self.closed = np.ones(self.count, bool)
         self.closed[self.class_of[chain.sources[~self.inner]]] = False
-        self.recurrent: Mask = self.closed[self.class_of]
-        """Which states are in a closed class."""
+        self.recurrent = self.closed[self.class_of]
 
     def members(self, number: int) -> Ints:
         return np.sort(self.order[self.starts[number] : self.starts[number + 1]])

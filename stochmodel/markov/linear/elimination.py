@@ -35,13 +35,12 @@ class Factors:
             int(number): IteratedClass(plan, int(number), leak) for number in plan.iterated.nonzero()[0]
         }
         self._upper, self._lower = np.empty(len(plan.later), complex), np.empty(len(plan.later), complex)
-        leak = leak.copy()
         self.pivots = leak if weights is None else leak / weights
+        if not len(plan.neighbours):
+            return
+        self.pivots, leak = self.pivots.copy(), leak.copy()
         for block in self._iterated.values():
             self.pivots[block.states] = 1.0
-        if not len(plan.later):
-            return
-        self.pivots = self.pivots.copy()
         sizes = plan.structure.sizes
         todo = np.flatnonzero(np.repeat((sizes > 1) & ~plan.iterated, sizes))
         scratch = (
@@ -76,7 +75,7 @@ class Factors:
 
         `within` ignores what passes from one class to another.
         """
-        y = Wide.of(b).copy()
+        y = b.copy() if isinstance(b, Wide) else Wide.of(b)
         for low, high in self._stretches():
             if block := self._iterated.get(low):
                 y[block.states] = block.left(y[block.states])
@@ -86,7 +85,7 @@ class Factors:
 
     def right(self, b: Wide | Floats, *, within: bool = False) -> Wide:
         """Solve A x = b: from each state, the expected total of a reward earned at the rate b."""
-        x = Wide.of(b).copy()
+        x = b.copy() if isinstance(b, Wide) else Wide.of(b)
         for low, high in reversed(list(self._stretches())):
             self._substitute(x, low, high, False, within)
             if block := self._iterated.get(low):

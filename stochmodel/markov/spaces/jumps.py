@@ -30,10 +30,11 @@ from stochmodel.markov.spaces.space import (
 from stochmodel.markov.spaces.system import Memory
 from stochmodel.markov.wide import Floats, Ints, Mask
 from stochmodel.native.functions import SIGNATURE, Functions
-from stochmodel.native.jit import inlined, lean_loop
+from stochmodel.native.jit import PYTHON_STEPS, inlined, lean_loop
 
 Array = TypeVar("Array", bound=NDArray[Any])
 _STEPS_PER_CALL = 20_000_000
+_CUT = -1  # in place of the number of moves of a state
 
 
 class JumpSystem(CompartmentSystem):
@@ -53,6 +54,13 @@ class JumpSystem(CompartmentSystem):
         """The rates; for one that changes with time, 1 where it may ever be on."""
         rates = [rule.rate for rule in self.rules]
         return [possible(rate, 0, self.until) if "time" in rate.reads else rate for rate in rates]
+
+    def likely_size(self) -> float:
+        """A low guess from the ways to spread a closed population. It tells whether to compile the search."""
+        if not self.is_bounded or self.start()[0][0, 0] < 0 or self.model.stop is not None:
+            return 0
+        rank = int(np.linalg.matrix_rank(self.effects))
+        return min(math.comb(int(self.start()[0][0, : self.population].sum()) + rank, rank) >> rank, 10**18)
 
     def explore(self, box: Box, most: int) -> Space:
         search = _Search(self, box, most)
@@ -99,38 +107,39 @@ class _Search:
         addresses = np.array([array.ctypes.data for array in (row, inputs, out, news)], np.uintp)
         native = [SIGNATURE(address) for address in functions.addresses]
         updated = np.array(list(system.arriving), np.int64)
-        table, cut = np.empty(0, np.int32), np.empty(0, bool)
-        sources, targets, rule = (np.empty(0, np.int32) for _ in range(3))
-        rates = np.empty(0)
+        table, degree = np.empty(0, np.int32), np.empty(0, np.int32)
+        found: list[list[NDArray[Any]]] = [[], [], []]  # the target, rate and rule of each move
         done = moves = 0
         cost = rules * (columns + 2)
-        while done < self.count:
-            if self.count > limit:
-                raise too_many_states(self.most, columns)
+        large = system.likely_size() * cost > 4 * PYTHON_STEPS
+        while done < self.count <= limit:
             if moves > MOST_MOVES:
                 raise too_many_moves(done)
-            if self.count + rules > len(cut):
+            if self.count + rules > len(degree):
                 capacity = min(max(4096, 4 * (self.count + rules)), limit + rules + 1)
-                self.states, cut = _grown(self.states, self.count, capacity), _grown(cut, done, capacity)
+                self.states, degree = (
+                    _grown(self.states, self.count, capacity),
+                    _grown(degree, done, capacity),
+                )
                 table = np.full(1 << (3 * capacity // 2).bit_length(), -1, np.int32)
                 _index.sized(self.count * columns)(table, self.states.view(np.int64), self.count)
-            if moves + rules > len(rates):
-                capacity = min(max(16384, 4 * (moves + rules)), MOST_MOVES + rules + 1)
-                sources, targets, rule = (
-                    _grown(array, moves, capacity) for array in (sources, targets, rule)
-                )
-                rates = _grown(rates, moves, capacity)
             batch = min(64 + done // 4, 1 + _STEPS_PER_CALL // cost)
-            done, self.count, moves, bad = _expand.sized(batch * cost // 2)(
+            arrays = [np.empty(batch * rules, kind) for kind in (np.int32, float, np.int32)]
+            done, self.count, used, bad = _expand.sized(math.inf if large else batch * cost // 2)(
                 native[0], native[1], addresses, row, out, news, updated, system.effects,
-                self.box.low, self.box.high, table, self.states, self.states.view(np.int64), cut,
-                sources, targets, rates, rule, done, done + batch, self.count, moves,
+                self.box.low, self.box.high, table, self.states, self.states.view(np.int64), degree,
+                arrays[0], arrays[1], arrays[2], done, done + batch, self.count,
             )  # fmt: skip
             if bad:
                 raise bad_transition(system.moment(self.states[done]))
+            moves += used
+            for parts, array in zip(found, arrays[: 3 if system.timed or system.unkept else 2], strict=False):
+                parts.append(array[:used])
         if self.count > limit:
             raise too_many_states(self.most, columns)
-        return self.states[:done], cut[:done], (sources[:moves], targets[:moves], rates[:moves], rule[:moves])
+        targets, rates, rule = (np.concatenate(parts or [np.empty(0, np.int32)]) for parts in found)
+        sources = np.repeat(np.arange(done, dtype=np.int32), np.maximum(degree[:done], 0))
+        return self.states[:done], degree[:done] == _CUT, (sources, targets, rates, rule)
 
 
 def _grown(array: Array, used: int, length: int) -> Array:
@@ -182,17 +191,15 @@ def _expand(
     table: Ints,
     states: Floats,
     bits: Ints,
-    cut: Mask,
-    sources: Ints,
+    degree: Ints,
     targets: Ints,
     rates: Floats,
     rule_of: Ints,
     state: int,
     last: int,
     count: int,
-    moves: int,
 ) -> tuple[int, int, int, bool]:
-    """Expand states from `state` on, until `last` or until an array is full.
+    """Expand states from `state` on, until `last` or until `states` is full.
 
     Returns the next state, the numbers of states and moves, and whether that state has a bad rate.
     `addresses` are those of `row`, the inputs, `out` and `news`; `bits` is a view of `states`.
@@ -204,22 +211,23 @@ def _expand(
         int(addresses[2]),
         int(addresses[3]),
     )
-    while state < min(last, count) and count + rules <= len(cut) and moves + rules <= len(rates):
+    moves = 0
+    while state < min(last, count) and count + rules <= len(degree):
         inside = True
         for column in range(columns):
             row[column] = states[state, column]
             inside &= low[column] <= row[column] <= high[column]
         rates_of(row_at, inputs_at, 0.0, 0.0, out_at)
-        cut[state] = row[0] < 0
+        degree[state] = _CUT if row[0] < 0 else 0
         total = 0.0
-        for rule in range(0 if cut[state] or out[rules] else rules):
+        for rule in range(0 if degree[state] or out[rules] else rules):
             total += out[rule]
             if not (out[rule] >= 0 and total < np.inf):
                 return state, count, moves, True
             if out[rule] == 0:
                 continue
             if not inside:
-                cut[state] = True
+                degree[state] = _CUT
                 break
             for column in range(columns):
                 states[count, column] = row[column] = states[state, column] + effects[rule, column]
@@ -229,7 +237,8 @@ def _expand(
                     states[count, updated[k]] = news[k] + 0.0
             target = _find(table, bits, count)
             count += target == count
-            sources[moves], targets[moves], rates[moves], rule_of[moves] = state, target, out[rule], rule
+            targets[moves], rates[moves], rule_of[moves] = target, out[rule], rule
+            degree[state] += 1
             moves += 1
         state += 1
     return state, count, moves, False
