@@ -8,6 +8,9 @@ GRID_VALUES = 20_000_000  # output times x reported quantities
 KEPT_VALUES = 250_000_000  # paths held in memory
 RUNS = 10**12
 WORKERS = 1024
+INDIVIDUALS = 10**7  # alive at once in a run
+INDIVIDUAL_STATES = 4 * 10**7  # individuals x attributes
+CLASSES = 20_000  # combinations of states that one row or count tells apart
 COUNT = 2**53  # past this, a float no longer holds every whole number
 
 DEFAULT_RUNS = 1000

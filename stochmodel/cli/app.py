@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import io
 import logging
 import os
@@ -65,10 +66,14 @@ def main() -> NoReturn:
     signal.signal(signal.SIGTERM, _terminate)
     # Our threads do the work; idle ones of the linear algebra library would only spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # spares a search of all installed packages
+    # Imports make many objects that live on, and collecting among them is a tenth of a short command.
+    gc.set_threshold(200_000)
     try:
         try:
             app(prog_name="stochmodel")
         finally:
+            gc.freeze()
             sys.stdout.flush()
     except StochmodelError as error:
         terminal.say(error)

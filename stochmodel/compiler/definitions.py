@@ -142,7 +142,8 @@ def in_dependency_order(
     """Each definition after those that it uses. A cycle is reported, and its members are left out."""
     keys = {str(name): name for name in definitions if names.role(name) == role}
     uses = {
-        name: [used for used in _names_in(definitions[key]) if used in keys] for name, key in keys.items()
+        name: [used for used in _names_in(names, definitions[key]) if used in keys]
+        for name, key in keys.items()
     }
     while True:
         try:
@@ -162,14 +163,16 @@ def in_dependency_order(
         yield keys[name], definitions[keys[name]]
 
 
-def _names_in(text: Text) -> list[str]:
+def _names_in(names: Namespace, text: Text) -> list[str]:
     try:
         root = parse(text)
     except ModelError:  # reported when it is lowered
         return []
     nodes = list(syntax.walk(root, opaque=frozenset({"fired"})))
     has_age = any(isinstance(n, syntax.Call) and n.function.name in ("survival", "hazard") for n in nodes)
-    return [n.name for n in nodes if isinstance(n, syntax.Name) and not (has_age and n.name == "age")]
+    labels = {label for node in nodes for label in names.literals(node)}
+    used = (node.name for node in nodes if isinstance(node, syntax.Name) and node not in labels)
+    return [name for name in used if not (has_age and name == "age")]
 
 
 def only_if(guard: Term, requirement: Requirement) -> Requirement:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from enum import Enum, auto
-from typing import Literal
+from typing import Any, Literal
 
 from stochmodel.compiler.model import Constant, Feature, Tracker, Variable
 from stochmodel.errors import Place, Problems
@@ -13,7 +13,7 @@ from stochmodel.expr.distributions import Distribution, Requirement
 from stochmodel.expr.evaluate import value_of
 from stochmodel.expr.lowering import Lowering
 from stochmodel.expr.printing import show_number
-from stochmodel.expr.syntax import Call
+from stochmodel.expr.syntax import Call, Node
 from stochmodel.expr.terms import Term
 from stochmodel.expr.text import Text
 from stochmodel.expr.tokens import RESERVED, is_name
@@ -48,6 +48,9 @@ class Namespace:
         self.trackers: list[Tracker] = []
         self.features: dict[Feature, Place] = {}
         self.functions: dict[str, Callable[[Call, Lowering], Term]] = {}  # of the state, such as `fired`
+        # For a kind with names of its own: its Resolver, and the children of a node that are labels, not names.
+        self.resolver: Callable[..., Any] | None = None
+        self.literals: Callable[[Node], Iterable[Node]] = lambda node: ()
         self._tracked: dict[Hashable, Term] = {}
 
     def declare(self, name: Text, role: str) -> bool:
@@ -105,7 +108,9 @@ class Namespace:
         return self._tracked[key]
 
     def meanings(self, scope: Scope) -> list[Mapping[str, Term]]:
-        return {Scope.STATE: [self.live], Scope.OUTCOME: [self.live, self.final]}.get(scope, [self.start])  # type: ignore[return-value]
+        if scope is Scope.OUTCOME:
+            return [self.live, self.final]
+        return [self.live if scope is Scope.STATE else self.start]
 
     def value(self, term: Term) -> float | None:
         """The value of a term, if it is the same in every run and at every time."""

@@ -32,7 +32,7 @@ def lower(
     """The term of an expression. Its faults go to `names.problems`, and the term is then FAULTY."""
     if not isinstance(text, Faulty):
         with names.problems.catch():
-            return Resolver(names, text, where, scope, local or {}).whole()
+            return _resolver(names, text, where, scope, local).whole()
     return FAULTY
 
 
@@ -48,7 +48,7 @@ def lower_law(
     """Like `lower`, for a place where the whole value may be a distribution."""
     if not isinstance(text, Faulty):
         with names.problems.catch():
-            resolver = Resolver(names, text, where, scope, local or {})
+            resolver = _resolver(names, text, where, scope, local)
             node = parse(text, where)
             if isinstance(node, Call) and distributions.is_distribution(node):
                 return resolver.distribution(node, duration=duration) or FAULTY
@@ -64,6 +64,13 @@ def lower_setting(names: Namespace, text: Text, where: str) -> float | None:
         hint = "Use parameters that have one value."
         names.problems.add(f"{where} cannot depend on a value that is drawn for each run", text.place, hint)
     return value
+
+
+def _resolver(
+    names: Namespace, text: Text, where: str, scope: Scope, local: Mapping[str, Term] | None
+) -> Resolver:
+    resolver: Resolver = (names.resolver or Resolver)(names, text, where, scope, local or {})
+    return resolver
 
 
 class Resolver(Lowering):

@@ -196,7 +196,7 @@ def binomial(stream: Stream, n: float, p: float) -> float:
 
 @inlined
 def _trials(stream: Stream, n: int, p: float) -> int:
-    """Up to eight trials at once: each byte of a word has the next seven binary digits of a uniform variate."""
+    """Up to eight trials at once: each byte of a word has seven more binary digits of a uniform."""
     successes = 0
     while n:
         digits = int(p * 128)

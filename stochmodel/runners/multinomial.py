@@ -114,7 +114,7 @@ class StepTerms:
 
 @inlined
 def step(state: Floats, stream: Stream, values: Floats, draws: Draws, effects: Effects) -> float:
-    """Change the state, from the `values` of the function. Returns the firings, or -1 if a count overflows."""
+    """Change the state, from the `values` of the function. Returns the firings, or -1 on overflow."""
     chances = _HEAD + 2 * len(draws.families)
     largest = firings = 0.0
     slot = 0

@@ -34,7 +34,8 @@ class Entry:
 
 
 METHODS = ("ssa", "tau", "ode")
-_TIMED = frozenset({Feature.TIMED_RATES, Feature.TIMED_PATH, Feature.EVENTS})
+_IN_T = frozenset({Feature.TIMED_RATES, Feature.TIMED_PATH})
+_TIMED = _IN_T | {Feature.EVENTS}
 # The first entry that serves a model is used.
 RUNNERS = (
     Entry("ssa", "compartment model", "direct.DirectRunner"),
@@ -43,6 +44,9 @@ RUNNERS = (
     Entry("tau", "compartment model", "leaping.LeapRunner", _TIMED),
     Entry("ode", "compartment model", "ode.OdeRunner", _TIMED),
     Entry("ode", "compartment model", "recursion.RecursionRunner", _TIMED, discrete=True),
+    Entry("ssa", "individual-based model", "individuals.runner.IndividualRunner", _IN_T | {Feature.CLOCKS}),
+    Entry("tau", "individual-based model", "individuals.runner.TimeDrivenRunner", _IN_T | {Feature.CLOCKS}),
+    Entry("ode", "individual-based model", "individuals.limit.LimitRunner", _IN_T),
 )
 
 
