@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from stochmodel.errors import UnsupportedError
 from stochmodel.expr.distributions import Distribution
 from stochmodel.expr.evaluate import Floats, Vector, evaluate
+from stochmodel.expr.terms import indices
 
 
 def _empirical(rng: np.random.Generator, size: int, *values: Any) -> Any:
@@ -43,8 +43,21 @@ _SAMPLERS: Mapping[str, Callable[..., Any]] = {
 def sample(distribution: Distribution, constants: Vector, rng: np.random.Generator, size: int) -> Floats:
     """`size` draws. The first n are the same whatever `size` is. Constants are floats or arrays of `size`."""
     if distribution.family not in _SAMPLERS:
-        message = f"this version cannot draw a value from {distribution.family}(...)"
-        raise UnsupportedError(message, distribution.place, "Use a named distribution.")
+        return _by_inversion(distribution, constants, rng.standard_exponential(size))
     args = evaluate(distribution.args, constants)
     with np.errstate(all="ignore"):
         return np.asarray(_SAMPLERS[distribution.family](rng, size, *args), dtype=np.float64)
+
+
+def _by_inversion(distribution: Distribution, constants: Vector, levels: Floats) -> Floats:
+    """For survival(...) and hazard(...): one law for each distinct set of the constants that it reads."""
+    from stochmodel.expr.laws import make_law
+
+    read = indices(distribution.args, "constant")
+    columns = [np.broadcast_to(constants[i], levels.shape) for i in read]
+    rows, which = np.unique(np.column_stack([np.zeros_like(levels), *columns]), axis=0, return_inverse=True)
+    drawn = np.empty_like(levels)
+    for number, row in enumerate(rows):
+        runs = which.ravel() == number
+        drawn[runs] = make_law(distribution, dict(zip(read, row[1:], strict=True))).age_at(levels[runs])
+    return drawn

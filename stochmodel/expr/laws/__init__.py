@@ -1,0 +1,88 @@
+"""Duration laws with NumPy, behind the one interface of `Law`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from stochmodel.errors import ModelError
+from stochmodel.expr import terms
+from stochmodel.expr.distributions import Distribution
+from stochmodel.expr.evaluate import Vector, evaluate
+from stochmodel.expr.laws import atomic, named
+from stochmodel.expr.laws.base import InvalidLaw, Law
+from stochmodel.expr.laws.expressions import HazardLaw, SurvivalLaw
+from stochmodel.expr.printing import show_number
+from stochmodel.expr.terms import Term
+
+__all__ = ["Law", "make_law"]
+
+_FAMILIES: Mapping[str, Callable[..., Law]] = {
+    "exponential": named.Exponential,
+    "uniform": lambda low, high: named.Uniform(low, high) if low < high else atomic.empirical(low),
+    "gamma": lambda shape, scale: named.Exponential(1 / scale) if shape == 1 else named.Gamma(shape, scale),
+    "weibull": lambda shape, scale: (
+        named.Exponential(1 / scale) if shape == 1 else named.Weibull(shape, scale)
+    ),
+    "pareto": named.Pareto,
+    "lognormal": lambda mu, sigma: named.Lognormal(mu, sigma) if sigma else atomic.empirical(math.exp(mu)),
+    "fixed": atomic.empirical,
+    "empirical": atomic.empirical,
+    "binomial": atomic.binomial,
+    "poisson": atomic.poisson,
+    "negative_binomial": atomic.negative_binomial,
+    "survival": SurvivalLaw,
+    "hazard": HazardLaw,
+}
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    family: str
+    key: Hashable
+    args: tuple[float | Term, ...] = field(compare=False)
+
+
+def make_law(
+    distribution: Distribution,
+    constants: Vector = (),
+    state: Vector = (),
+    time: float = math.nan,
+    where: str = "",
+) -> Law:
+    """The law with the values of one run. `where` completes a message: "'after' of 'recovery'"."""
+    checks = [term for r in distribution.requirements for term in (r.condition, r.subject)]
+    values = evaluate(checks, constants, state, time)
+    for requirement, verdict, subject in zip(
+        distribution.requirements, values[::2], values[1::2], strict=True
+    ):
+        if verdict != 1:
+            cause = requirement.message.replace("{}", show_number(float(subject)))
+            raise ModelError(cause, requirement.place, requirement.hint)
+    if distribution.family in ("survival", "hazard"):
+        term = _in_age_alone(distribution.args[0], constants, state, time)
+        recipe = _Recipe(distribution.family, terms.shape([term]), (term,))
+    else:
+        args = tuple(map(float, evaluate(distribution.args, constants, state, time)))
+        recipe = _Recipe(distribution.family, args, args)
+    try:
+        return _build(recipe)
+    except InvalidLaw as fault:
+        culprit = f"{fault.subject} in {where}" if where else fault.subject
+        raise ModelError(f"{culprit} {fault.cause}", distribution.place, fault.hint) from None
+
+
+@lru_cache(maxsize=64)
+def _build(recipe: _Recipe) -> Law:
+    return _FAMILIES[recipe.family](*recipe.args)
+
+
+def _in_age_alone(root: Term, constants: Vector, state: Vector, time: float) -> Term:
+    def visit(term: Term, args: list[Term]) -> Term:
+        if "age" not in term.reads:
+            return terms.number(float(evaluate([term], constants, state, time)[0]))
+        return terms.apply(term.op, *args) if args else term
+
+    return terms.fold([root], visit, closed=lambda term: "age" not in term.reads)[0]
