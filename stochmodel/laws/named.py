@@ -1,0 +1,147 @@
+"""The named laws with arguments `a` and `b`, in the standard forms of `expr.distributions`."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from stochmodel.laws.layout import (
+    BINOMIAL,
+    EXPONENTIAL,
+    FIXED,
+    GAMMA,
+    LOGNORMAL,
+    PARETO,
+    POISSON,
+    UNIFORM,
+    WEIBULL,
+)
+from stochmodel.native import variates
+from stochmodel.native.jit import lean
+from stochmodel.native.variates import Stream
+
+_PRECISION = 1e-16
+
+
+@lean
+def draw_named(family: int, a: float, b: float, stream: Stream) -> float:
+    if family == GAMMA:
+        return variates.gamma(stream, a) * b
+    if family == FIXED:
+        return a
+    if family == UNIFORM:
+        return a + (b - a) * variates.uniform(stream)
+    if family == LOGNORMAL:
+        return float(np.exp(a + b * variates.normal(stream)))
+    if family == BINOMIAL:
+        return variates.binomial(stream, a, b)
+    if family == POISSON:
+        return variates.poisson(stream, a)
+    if family > POISSON:
+        return variates.negative_binomial(stream, a, b)
+    return invert_named(family, a, b, variates.exponential(stream))
+
+
+@lean
+def invert_named(family: int, a: float, b: float, level: float) -> float:
+    """The age at which the cumulative hazard reaches a level; NaN if that has no closed form."""
+    if family == EXPONENTIAL:
+        return level / a
+    if family == WEIBULL:
+        return float(b * level ** (1 / a))
+    if family == PARETO:
+        return b * float(np.exp(level / a))
+    if family == UNIFORM:
+        return min(a - (b - a) * math.expm1(-level), b)
+    return a if family == FIXED else math.nan
+
+
+@lean
+def named_at(family: int, a: float, b: float, age: float) -> tuple[float, float]:
+    """The log survival and the hazard, at a finite age from 0."""
+    if family == GAMMA:
+        log, rate = _gamma_at(a, age / b)
+        return log, rate / b
+    if family == EXPONENTIAL:
+        return -a * age, a
+    if family in (FIXED, UNIFORM):
+        if age < a:
+            return 0.0, 0.0
+        if family == FIXED or age >= b:
+            return -math.inf, 0.0
+        return math.log((b - age) / (b - a)), 1 / (b - age)
+    if family == WEIBULL:
+        return -((age / b) ** a), a / b * (age / b) ** (a - 1)
+    if family == PARETO:
+        return (0.0, 0.0) if age < b else (-a * math.log(age / b), a / age)
+    if family == LOGNORMAL:
+        return _lognormal_at(a, b, age) if age > 0 else (0.0, 0.0)
+    return _count_log_survival(family, a, b, float(np.floor(age))), 0.0
+
+
+@lean
+def _gamma_at(k: float, x: float) -> tuple[float, float]:
+    """By the power series below the mean, and Legendre's continued fraction (Lentz's method) above it."""
+    if x == 0:
+        return 0.0, 0.0 if k > 1 else 1.0 if k == 1 else math.inf
+    weight = k * math.log(x) - x - math.lgamma(k)
+    if x < k + 1:
+        term = total = 1 / k
+        n = k
+        while term > total * _PRECISION:
+            n += 1
+            term *= x / n
+            total += term
+        log = math.log1p(-min(total * math.exp(weight), 1 - _PRECISION))
+        return log, math.exp(weight - log) / x
+    fraction = upper = x + 1 - k
+    lower, n, change = 0.0, 0.0, 0.0
+    while abs(change - 1) > 4 * _PRECISION:
+        n += 1
+        above, below = n * (k - n), x + 2 * n + 1 - k
+        lower, upper = 1 / (below + above * lower), below + above / upper
+        change = upper * lower
+        fraction *= change
+    return weight - math.log(fraction), fraction / x
+
+
+@lean
+def _lognormal_at(mu: float, sigma: float, age: float) -> tuple[float, float]:
+    z = (math.log(age) - mu) / sigma
+    log_density = -z * z / 2 - math.log(math.tau) / 2
+    if z < 0:
+        log = math.log1p(-math.erfc(-z / math.sqrt(2)) / 2)
+    elif z < 30:
+        log = math.log(math.erfc(z / math.sqrt(2)) / 2)
+    else:  # Laplace's continued fraction
+        rate = z + 1 / (z + 2 / (z + 3 / (z + 4 / (z + 5 / z))))
+        return log_density - math.log(rate), rate / (sigma * age)
+    return log, math.exp(log_density - log) / (sigma * age)
+
+
+@lean
+def _count_log_survival(family: int, a: float, b: float, k: float) -> float:
+    """log P(count > k), by summing the side of k that lacks the mean. P(j + 1) / P(j) = (p + q j) / (j + 1)."""
+    mean = a * b if family == BINOMIAL else a
+    if mean == 0 or (family == BINOMIAL and k >= a):
+        return -math.inf
+    if family == BINOMIAL and b == 1:
+        return 0.0
+    j = k + 1 if k >= mean else k
+    if family == BINOMIAL:
+        p, q = mean / (1 - b), -b / (1 - b)
+        log = math.lgamma(a + 1) - math.lgamma(a - j + 1) + j * math.log(b) + (a - j) * math.log1p(-b)
+    elif family == POISSON:
+        p, q, log = a, 0.0, j * math.log(a) - a
+    else:
+        p, q = a * b / (a + b), a / (a + b)
+        log = math.lgamma(j + b) - math.lgamma(b) + j * math.log(q) - b * math.log1p(a / b)
+    log -= math.lgamma(j + 1)
+    term = total = 1.0
+    while term > total * _PRECISION and j > 0:
+        term *= (p + q * j) / (j + 1) if k >= mean else j / (p + q * (j - 1))
+        j += 1 if k >= mean else -1
+        total += term
+    log += math.log(total)
+    return log if k >= mean else math.log1p(-math.exp(log))
