@@ -2,39 +2,47 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from difflib import get_close_matches
+from pkgutil import resolve_name
+from typing import NamedTuple
 
-from stochmodel.compiler.chains import compile_chain
-from stochmodel.compiler.compartments import compile_compartments
 from stochmodel.compiler.model import Model, Source
 from stochmodel.errors import ModelError, Problems, UnsupportedError
 from stochmodel.expr.text import Text
 from stochmodel.spec.base import ModelSpec, validate
-from stochmodel.spec.chain import ChainSpec
-from stochmodel.spec.compartments import CompartmentSpec
 from stochmodel.spec.document import Document
 
 
-@dataclass(frozen=True)
-class Kind:
-    """Any of `keys` marks a model as one of this kind."""
+class Kind(NamedTuple):
+    """Any of `keys` marks a model as one of this kind. Its code is imported only when one is met."""
 
     keys: tuple[str, ...]
-    schema: type[ModelSpec]
-    compile: Callable[[Source, Problems], Model]
+    schema_name: str  # within `spec`
+    compiler_name: str  # within `compiler`
+
+    @property
+    def schema(self) -> type[ModelSpec]:
+        schema: type[ModelSpec] = resolve_name(f"stochmodel.spec.{self.schema_name}")
+        return schema
+
+    def compile(self, source: Source, problems: Problems) -> Model:
+        model: Model = resolve_name(f"stochmodel.compiler.{self.compiler_name}")(source, problems)
+        return model
 
 
 # The first kind that has one of a model's keys is its kind.
 KINDS = (
-    Kind(("compartments",), CompartmentSpec, compile_compartments),
-    Kind(("states", "matrix", "moves", "generator"), ChainSpec, compile_chain),
+    Kind(("compartments",), "compartments:CompartmentSpec", "compartments:compile_compartments"),
+    Kind(
+        ("attributes", "processes", "population"),
+        "individuals:IndividualSpec",
+        "individuals.build:compile_individuals",
+    ),
+    Kind(("states", "matrix", "moves", "generator"), "chain:ChainSpec", "chains:compile_chain"),
 )
-_NOT_BUILT = {
-    "kernel": "semi-Markov processes",
-    **dict.fromkeys(["attributes", "processes", "population"], "individual-based models"),
-}
+_NOT_BUILT = {"kernel": "semi-Markov processes"}
 
 
 def compile_document(document: Document, overrides: Mapping[Text, Text], problems: Problems) -> Model:
@@ -49,7 +57,7 @@ def compile_document(document: Document, overrides: Mapping[Text, Text], problem
 def with_parameters(model: Model, overrides: Mapping[Text, Text]) -> Model:
     """The model with some parameters replaced. Those derived from them follow."""
     source = replace(model.source, overrides={**model.source.overrides, **overrides})
-    return next(kind for kind in KINDS if kind.schema is type(source.spec)).compile(source, Problems())
+    return _kind_of(source.document).compile(source, Problems())
 
 
 def _kind_of(document: Document) -> Kind:

@@ -2,27 +2,37 @@
 
 from __future__ import annotations
 
+from pkgutil import resolve_name
 from typing import Any
 
 from rich.console import RenderableType
 
 from stochmodel.compiler.draws import Block, initial_counts
-from stochmodel.compiler.model import CompartmentModel, Model
+from stochmodel.compiler.model import Model
 from stochmodel.errors import ModelError
 from stochmodel.report.formats import plain
-from stochmodel.report.model_tables import compartment_data, compartment_view
 from stochmodel.version import __version__
+
+# For each kind, the start of the names of two functions: ..._view and ..._data.
+_REPORTS = {
+    "compartment model": "model_tables:compartment",
+    "chain": "chain_tables:chain",
+    "individual-based model": "individual_tables:individual",
+}
+
+
+def _report(model: Model, form: str) -> Any:
+    return resolve_name(f"stochmodel.report.{_REPORTS[model.kind]}_{form}")(model)
 
 
 def check_view(model: Model) -> RenderableType:
-    assert isinstance(model, CompartmentModel)
-    return compartment_view(model)
+    view: RenderableType = _report(model, "view")
+    return view
 
 
 def check_data(model: Model) -> dict[str, Any]:
-    assert isinstance(model, CompartmentModel)
     head = {"model": model.name, "method": "check", "version": __version__, "parameters": model.parameters}
-    data: dict[str, Any] = plain(head | compartment_data(model))
+    data: dict[str, Any] = plain(head | _report(model, "data"))
     return data
 
 

@@ -1,0 +1,214 @@
+"""The tables of an exact analysis that have a row for each state."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from stochmodel.markov.analysis import Analysis
+from stochmodel.markov.results import Table, Vector
+from stochmodel.report.analysis_parts import GAP, Cells, Part, block, ends, exact, filled, side_by_side, some
+from stochmodel.report.style import plural, table, text
+
+# By default, and for a section that was asked for by name.
+_ROWS, _ASKED_ROWS = 20, 200
+_MATRIX_SIDE, _ASKED_MATRIX_SIDE = 12, 50
+_LIKELIEST, _CORNER = 8, 7
+
+
+class StateTables:
+    """`cut` collects the sections that are not shown in full."""
+
+    def __init__(self, analysis: Analysis, width: int) -> None:
+        self.analysis, self.width = analysis, width
+        self.has = set(analysis.sections)
+        self.cut: list[str] = []
+        self.time = "number of steps" if analysis.discrete else "time"
+
+    def most(self, *sections: str) -> int:
+        return _ASKED_ROWS if set(sections) & set(self.analysis.show) else _ROWS
+
+    def rows(self, count: int, *sections: str) -> list[int | None]:
+        rows = ends(count, self.most(*sections))
+        if None in rows:
+            self.cut += [name for name in sections if name in self.has]
+        return rows
+
+    def likeliest(self, weights: Sequence[float] | np.ndarray, *sections: str) -> list[int]:
+        """All positions, or those of the largest weights in their own order."""
+        if len(weights) <= self.most(*sections):
+            return list(range(len(weights)))
+        self.cut += [name for name in sections if name in self.has]
+        return sorted(np.argsort(-np.asarray(weights), kind="stable")[:_LIKELIEST].tolist())
+
+    def structure(self) -> Iterator[Part]:
+        a, lines = self.analysis, []
+        if "irreducible" in self.has:
+            lines.append(
+                "Irreducible: every state can be reached from every other."
+                if a.irreducible
+                else "Reducible: some states cannot be reached from some others."
+            )
+        if "period" in self.has and a.period:
+            lines.append(
+                "Period 1: returns to a state follow no fixed rhythm."
+                if a.period == 1
+                else f"Period {a.period}: a state can recur only after a multiple of {a.period} steps."
+            )
+        elif "period" in a.show and "period" in self.has:
+            lines.append("No single period: each class has its own.")
+        if "regular" in self.has:
+            lines.append(
+                "Regular: from any start, p(n) converges to the stationary law."
+                if a.regular
+                else "Not regular: every power of P has some zero."
+            )
+        if "absorbing" in self.has and (a.absorbing or "irreducible" not in self.has or not a.irreducible):
+            absorbing = some(a.absorbing, self.most("absorbing") // 4)
+            lines.append(f"Absorbing states, which are never left: {absorbing or 'none'}.")
+        if lines:
+            yield block("Structure", "", *map(text, lines))
+        if "classes" in self.has and (len(a.classes) > 1 or "irreducible" not in self.has):
+            yield self._classes()
+
+    def _classes(self) -> Part:
+        classes = self.analysis.classes
+        periods = self.analysis.discrete
+        rows = []
+        for k in self.rows(len(classes), "classes"):
+            if k is None:
+                rows.append([GAP])
+                continue
+            group = classes[k]
+            kind = (
+                "transient" if not group.recurrent else "recurrent" if len(group.states) > 1 else "absorbing"
+            )
+            states = some(group.states, self.most("classes") // (2 if len(group.states[0]) < 7 else 6))
+            rows.append([str(k + 1), kind, *([str(group.period or "-")] if periods else []), states])
+        headers = ["class", "kind", *(["period"] if periods else []), "states"]
+        meaning = "The states of a class lead to each other. A transient class is left for good."
+        return block("Communicating classes", meaning, table("", headers, rows, labels=len(headers)))
+
+    def stationary(self) -> Iterator[Part]:
+        a, sections = self.analysis, [name for name in ("stationary", "recurrence_time") if name in self.has]
+        if not sections:
+            return
+        times = a.recurrence_time if "recurrence_time" in self.has else None
+        if "stationary" not in self.has:
+            assert times is not None
+            rows = self.rows(len(times), *sections)
+            meaning = f"The mean {self.time} from one visit to a recurrent state until the next."
+            yield block("Mean recurrence times", meaning, self._vectors(times, rows, [("mean", times)]))
+            return
+        proper = np.flatnonzero(a.classes.sizes[a.classes.recurrent] > 1).tolist()
+        if not proper and not set(sections) & set(a.show):
+            return  # each absorbing state has a law that is 1 there, which tells nothing
+        numbers = np.flatnonzero(a.classes.recurrent) + 1
+        shown = (proper or range(len(a.stationary)))[: self.most(*sections) // 5]
+        if len(shown) < len(proper or a.stationary):
+            self.cut += sections
+        for k in shown:
+            law = a.stationary[k]
+            kept = self.likeliest(law.array, *sections)
+            columns: list[tuple[str, Cells]] = [("probability", [exact(law.at(j)) for j in kept])]
+            meaning = "The long-run share of time in each state"
+            if times is not None:
+                positions = np.searchsorted(times.states.indices, law.states.indices[kept]).tolist()
+                columns.append(("mean recurrence time", [exact(times.at(j)) for j in positions]))
+                meaning += f", and the mean {self.time} to return"
+            title = "Stationary law" + (f" of class {numbers[k]}" if len(a.stationary) > 1 else "")
+            labels = [law.states[j] for j in kept]
+            content = side_by_side("state", labels, columns, self.width)
+            yield block(title + part_of(len(kept), len(law)), "" if k != shown[0] else f"{meaning}.", content)
+
+    def _vectors(self, states: Vector, rows: Sequence[int | None], columns: list[tuple[str, Vector]]) -> Part:
+        cells = [(header, [GAP if k is None else exact(v.at(k)) for k in rows]) for header, v in columns]
+        return side_by_side("state", filled(rows, states.states.__getitem__, GAP), cells, self.width)
+
+    def absorption(self) -> Iterator[Part]:
+        a = self.analysis
+        if "canonical_order" in self.has and (a.size <= _MATRIX_SIDE or "canonical_order" in a.show):
+            order = some(a.canonical_order, self.most("canonical_order"))
+            yield block("Canonical order", "The recurrent states, then the transient ones.", text(order))
+        sections = [name for name in ("absorption_time", "absorption_probability") if name in self.has]
+        if not sections:
+            return
+        states = a.absorption_time.states if "absorption_time" in self.has else a.absorption_probability.rows
+        rows = self.rows(len(states), *sections)
+        columns: list[tuple[str, Cells]] = []
+        meanings = []
+        if "absorption_time" in self.has:
+            header = "mean steps" if a.discrete else "mean time"
+            columns.append((header, filled(rows, lambda k: exact(a.absorption_time.at(k)))))
+            meanings.append(f"the mean {self.time} until a recurrent state is reached")
+        if "absorption_probability" in self.has:
+            chances = a.absorption_probability
+            kept = {k: chances.row(k) for k in rows if k is not None}
+            count = min(len(chances.columns), self.most("absorption_probability") * 3 // 10)
+            if count < len(chances.columns):
+                self.cut.append("absorption_probability")
+            for j, label in enumerate(chances.columns[:count]):
+                columns.append(
+                    (f"ends in {label}", ["" if k is None else exact(kept[k].at(j)) for k in rows])
+                )
+            meanings.append("the probability of ending in each absorbing state")
+        content = side_by_side("from", filled(rows, states.__getitem__, GAP), columns, self.width)
+        yield block("Absorption", f"From each transient state: {', and '.join(meanings)}.", content)
+
+    def matrices(self) -> Iterator[Part]:
+        a = self.analysis
+        described = {
+            "fundamental": (
+                "Fundamental matrix " + ("N = (I - Q)^-1" if a.discrete else "N = -Q^-1"),
+                f"The mean {self.time} spent in each transient state, from each one.",
+            ),
+            "first_passage": (
+                "Mean first-passage times",
+                f"The mean {self.time} to reach each state; inf if it may never be reached.",
+            ),
+            "hitting": (
+                "Hitting probabilities",
+                "The probability of ever reaching each state; on the diagonal, of returning.",
+            ),
+        }
+        for name, (title, meaning) in described.items():
+            if name not in self.has:
+                continue
+            values: Table = getattr(a, name)
+            if name == "hitting" and name not in a.show and a.irreducible:
+                yield block(title, "", text("All are 1: every state is sure to be reached from every other."))
+            elif len(values) > _MATRIX_SIDE and name not in a.show:
+                self.cut.append(name)
+            else:
+                yield self._matrix(name, title, meaning, values)
+
+    def transitions(self) -> Iterator[Part]:
+        if "matrix" in self.has:
+            title, meaning = (
+                "Generator Q",
+                "The rate of each jump; on the diagonal, minus the rate of leaving.",
+            )
+            if self.analysis.discrete:
+                title, meaning = "Transition matrix P", "The probability of each step."
+            yield self._matrix("matrix", title, meaning, self.analysis.matrix)
+
+    def _matrix(self, name: str, title: str, meaning: str, values: Table) -> Part:
+        side = len(values) if len(values) <= _ASKED_MATRIX_SIDE else _CORNER
+        if side < len(values):
+            self.cut.append(name)
+            title += f": the first {side} of {plural(len(values), 'row')} and columns"
+        wanted = values.columns.indices[:side]
+        cells = []
+        for row in values.values()[:side]:
+            positions = np.searchsorted(row.states.indices, wanted).clip(max=len(row) - 1).tolist()
+            present = [
+                len(row) and row.states.indices[k] == j for k, j in zip(positions, wanted, strict=True)
+            ]
+            cells.append([exact(row.at(k), 4) if p else "0" for k, p in zip(positions, present, strict=True)])
+        columns = list(zip(values.columns[:side], zip(*cells, strict=True), strict=True))
+        return block(title, meaning, side_by_side("from \\ to", values.rows[:side], columns, self.width))
+
+
+def part_of(shown: int, count: int) -> str:
+    return "" if shown == count else f": the {shown} likeliest of {count:,} states"
