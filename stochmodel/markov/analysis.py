@@ -33,7 +33,7 @@ from stochmodel.markov.results import (
 from stochmodel.markov.solver import Solver
 from stochmodel.markov.spaces.projection import Cut
 from stochmodel.markov.spaces.space import Space
-from stochmodel.markov.study import FULL, MODERATE, Effort, Study
+from stochmodel.markov.study import FULL, MODERATE, PATIENT, Effort, Study
 from stochmodel.markov.textbook import Textbook
 from stochmodel.markov.wide import Floats
 from stochmodel.version import __version__
@@ -269,7 +269,9 @@ class Analysis(Textbook):
             raise NotApplicable("the rules change with t, so there is no one matrix and no long run")
 
     def _effort(self, section: str) -> Effort:
-        return FULL if section in self.show else MODERATE
+        if section in self.show:
+            return FULL
+        return PATIENT if self.time is None and section == "long_run" else MODERATE
 
     def _terms(self, section: str) -> Mapping[str, Term]:
         model, spec = self.model, self.model.source.spec
@@ -300,11 +302,12 @@ class Analysis(Textbook):
         """A law on the rows of a space, as one on the states that a chain lists."""
         return np.bincount(states[:, 0].astype(int), law, self._listed.size).astype(float)
 
-    def _solved(self, names: Iterable[str], solve: Callable[[str], T]) -> dict[str, T]:
+    def _solved(self, section: str, names: Iterable[str], solve: Callable[[str], T]) -> dict[str, T]:
         found = {}
         for name in names:
             try:
-                found[name] = solve(name)
+                with self.study.meter.within(self._effort(section).seconds):
+                    found[name] = solve(name)
             except (Unsolved, LimitError) as error:
                 error.problems[0] = remarks.with_remedy(error.problems[0])
                 self._skip(name, error)
@@ -320,6 +323,7 @@ class Analysis(Textbook):
         if simple := {name: term for name, term in named.items() if study.is_plain(study.memory(term))}:
             found |= self._quantities.series(simple, self._laws, FULL)
         others = self._solved(
+            "series",
             (name for name in named if name not in simple),
             lambda name: self._quantities.path_series(named[name], self._laws, self._effort("series")),
         )
@@ -345,9 +349,11 @@ class Analysis(Textbook):
     def outcomes(self) -> dict[str, Summary]:
         """Each outcome when a run ends, with its law if it has one. The rest are in `skipped`."""
         named, effort = self._terms("outcomes"), self._effort("outcomes")
-        ending = self._quantities.ending([], FULL if self.time is not None else effort)
+        ending = self._quantities.ending([], self._effort("long_run"))
         found = self._each_state("outcomes", ending)
-        return found | self._solved(named, lambda name: self._quantities.outcome(named[name], effort))
+        return found | self._solved(
+            "outcomes", named, lambda name: self._quantities.outcome(named[name], effort)
+        )
 
     @cached_property
     def joint(self) -> JointLaw:
@@ -369,12 +375,16 @@ class Analysis(Textbook):
         """The share of time that each quantity spends at each value, from the initial law."""
         self._require_steady_rules()
         study, named, effort = self.study, self._terms("long_run"), self._effort("long_run")
-        found = self._each_state("long_run", self._quantities.long_run(study.memory(), effort))
+        with study.meter.within(
+            math.inf if self.time is None and not study.base.space.truncated else effort.seconds
+        ):
+            found = self._each_state("long_run", self._quantities.long_run(study.memory(), effort))
         for name, term in named.items():
             try:
                 if "time" in term.reads:
                     raise Unsolved("it depends on t")
-                found[name] = self._quantities.long_run(study.memory(term), effort).summary(term)
+                with study.meter.within(effort.seconds):
+                    found[name] = self._quantities.long_run(study.memory(term), effort).summary(term)
             except (Unsolved, LimitError) as error:
                 self._skip(f"long_run of {name}", error)
         return found
@@ -403,7 +413,7 @@ class Analysis(Textbook):
         def find(space: Space) -> Cut[tuple[Decay, States]]:
             chain = space.chain
             refused = space.cut[chain.indices]
-            solver = Solver(chain.without(refused)) if space.truncated else space.solver
+            solver = Solver(chain.without(refused), self.study.meter) if space.truncated else space.solver
             if not solver.transient.any():
                 raise NotApplicable("the chain has no transient states")
             decay = quasi_stationary(solver)

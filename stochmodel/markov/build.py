@@ -32,8 +32,12 @@ def analyze(
     dt: float | str | None = None,
     show: str | Iterable[str] = (),
     max_states: int | float | str = limits.DEFAULT_MAX_STATES,
+    seconds: float = math.inf,
 ) -> Analysis:
-    """The exact analysis of a model or a chain. Nothing is solved until a section is read."""
+    """The exact analysis of a model or a chain. Nothing is solved until a section is read.
+
+    Work that is expected to take more than `seconds` in all, judging by sizes alone, raises LimitError.
+    """
     given = model
     model = _model_of(model) if isinstance(model, Chain) else model
     step = _step(model, dt)
@@ -46,7 +50,7 @@ def analyze(
             raise UsageError(f"--show {section} needs {option}")
     pair = None if joint is None else _pair(model, joint)
     return Analysis(
-        Study(model, chain, schedule, most, step),
+        Study(model, chain, schedule, most, step, seconds),
         show=sections,
         laws=at is not None,
         target=target,

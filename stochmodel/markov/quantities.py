@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 _UNENDED = 1e-20  # the law of a duration is followed until this much is left, far below rounding
 _MOST_ENDINGS = 20_000_000
-_STEPS_PER_SECOND = 20_000
+_MOST_STEPS = 30_000
 _LARGE = 30_000  # moves; a chain this large is stepped sooner than its classes are found
 
 
@@ -64,7 +64,7 @@ class Quantities:
                 return self._total(
                     projection, self._last_law(projection, effort)[0], term, duration
                 ).at_the_end()
-            total = self._total(projection, study.at(projection, study.until, effort).space, term, duration)
+            total = self._total(projection, study.at(projection, study.until).space, term, duration)
             return next(total.over_time(np.array([study.until]), study.note_error))
 
         return self._either(term, "time" in term.reads, effort, by_law, by_moments)
@@ -87,7 +87,7 @@ class Quantities:
         """Terms that need the same memory, over time."""
         study = self.study
         projection = study.projection(study.memory(*named.values()), effort)
-        space = self.space_over_time(projection, effort)
+        space = self.space_over_time(projection)
         own = {name: space.system.read(term) for name, term in named.items()}
         steady = {
             name: Quantity(space.values(term)) for name, term in own.items() if "time" not in term.reads
@@ -103,10 +103,10 @@ class Quantities:
         projection.laws.setdefault(float(study.times[-1]), Cut(space, weights, weights[space.cut]))
         return {name: Series.of(summaries) for name, summaries in rows.items()}
 
-    def space_over_time(self, projection: Projection, effort: Effort = FULL) -> Space:
+    def space_over_time(self, projection: Projection) -> Space:
         if not projection.space.truncated:
             return projection.space
-        return self.study.at(projection, float(self.study.times[-1]), effort).space
+        return self.study.at(projection, float(self.study.times[-1])).space
 
     def path_series(self, term: Term, with_laws: bool, effort: Effort) -> Series:
         """An observable that reads firings or drawn values."""
@@ -114,7 +114,7 @@ class Quantities:
 
         def by_moments() -> Series:
             projection = study.projection(study.memory(term, sums=False), effort)
-            total = self._total(projection, self.space_over_time(projection, effort), term, None)
+            total = self._total(projection, self.space_over_time(projection), term, None)
             return Series.of(list(total.over_time(study.times, study.note_error)))
 
         return self._either(
@@ -142,8 +142,11 @@ class Quantities:
         duration = terms.leaf("tracked", 0) if timed else None
         if linear(known.read(term, duration), known.constants) is None:
             return by_law(effort)
+        # A law that adds no states is worth a wait, but the moments must still be affordable after it.
+        spare = Effort(effort.states, min(effort.seconds / 2, 30)) if free else SPARE
         try:
-            return by_law(Effort(effort.states, SPARE.seconds) if free else SPARE)
+            with study.meter.within(spare.seconds):
+                return by_law(spare)
         except NotApplicable:
             raise
         except (Unsolved, LimitError):
@@ -177,7 +180,7 @@ class Quantities:
         if math.isinf(study.until):
             space, law = self._last_law(projection, effort)
         else:
-            cut = study.at(projection, study.until, effort)
+            cut = study.at(projection, study.until)
             space, law = cut.space, np.where(cut.space.cut, 0, cut.answer)
         states = np.flatnonzero(law > 0)
         if clock is not None:
@@ -189,9 +192,7 @@ class Quantities:
             return Ending(space, states, study.until, law[states])
         if not study.discrete:
             raise Unsolved(_CONTINUOUS.format("the duration t"))
-        seconds = min(effort.seconds, 30.0)
-        steps = min(seconds * _STEPS_PER_SECOND, 3 * seconds / Evolution(space.solver).cost(1))
-        if walked := _walk(space, study.until, int(steps)):
+        if walked := _walk(space, study.until, _MOST_STEPS):
             return walked
         raise Unsolved("a run can last too many steps to list the law of t")
 

@@ -39,7 +39,7 @@ def quasi_stationary(solver: Solver) -> Decay:
         chain = replace(chain, initial=live / live.sum())
     if chain is solver.chain and (live | chain.absorbing).all():
         return _decay(solver)
-    decay = _decay(Solver(chain.restricted(live)))
+    decay = _decay(Solver(chain.restricted(live), solver.meter))
     law = np.zeros(chain.size)
     law[live] = decay.law[:-1]
     return replace(decay, law=law)

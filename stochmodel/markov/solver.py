@@ -10,6 +10,7 @@ import numpy as np
 from stochmodel.markov.chain import Chain
 from stochmodel.markov.linear.elimination import Factors
 from stochmodel.markov.linear.plan import Plan
+from stochmodel.markov.meter import Meter
 from stochmodel.markov.structure import Structure
 from stochmodel.markov.wide import Floats, Ints, Mask, Wide
 
@@ -21,8 +22,8 @@ class Solver:
     and the time spent in a root is then the probability of ending in its class.
     """
 
-    def __init__(self, chain: Chain) -> None:
-        self.chain = chain
+    def __init__(self, chain: Chain, meter: Meter | None = None) -> None:
+        self.chain, self.meter = chain, meter or Meter()
 
     @cached_property
     def structure(self) -> Structure:
@@ -44,6 +45,7 @@ class Solver:
 
     @cached_property
     def factors(self) -> Factors:
+        self.meter.spend(self.plan.seconds_to_factor + self.plan.seconds_to_solve)
         leak = self.leak.copy()
         leak[self.roots] = 1
         return Factors(self.plan, Wide.of(leak))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -11,15 +11,15 @@ import numpy as np
 
 from stochmodel.compiler.model import CompartmentModel, Model
 from stochmodel.compiler.schedule import Schedule
-from stochmodel.errors import LimitError, UnsupportedError, UsageError
+from stochmodel.errors import UnsupportedError, UsageError
 from stochmodel.expr.printing import show_number
 from stochmodel.expr.terms import Term
 from stochmodel.markov.chain import Chain
+from stochmodel.markov.meter import Meter
 from stochmodel.markov.solver import Solver
 from stochmodel.markov.spaces.projection import Cut, Projection
-from stochmodel.markov.spaces.space import SIMULATE, Space
+from stochmodel.markov.spaces.space import Space
 from stochmodel.markov.spaces.system import Memory, System
-from stochmodel.markov.transient import Evolution
 from stochmodel.markov.wide import Floats
 
 T = TypeVar("T")
@@ -34,7 +34,8 @@ class Effort:
 
 
 SPARE = Effort(100_000, 1.0)  # for a law whose mean and sd are known already
-MODERATE = Effort(1_000_000, 10.0)  # for what was not asked for by name
+MODERATE = Effort(1_000_000, 5.0)  # for what was not asked for by name
+PATIENT = Effort(1_000_000, 120.0)  # likewise, where there is nothing else to report
 FULL = Effort(math.inf, math.inf)
 
 
@@ -42,12 +43,18 @@ class Study:
     """`chain` is given for a model that lists its states. `step` is that of --dt, or "auto"."""
 
     def __init__(
-        self, model: Model, chain: Chain | None, schedule: Schedule, most: int, step: float | str | None
+        self,
+        model: Model,
+        chain: Chain | None,
+        schedule: Schedule,
+        most: int,
+        step: float | str | None,
+        seconds: float = math.inf,
     ) -> None:
         self.model, self.listed, self.most = model, chain, most
         self.times, self.until = schedule.times, schedule.until
         self.discrete = model.discrete or step is not None
-        self.step = step
+        self.step, self.meter = step, Meter(seconds)
         self.lost = 0.0
         self.estimated = False
         """Whether `lost` includes an estimate."""
@@ -65,7 +72,13 @@ class Study:
 
     def memory(self, *roots: Term, sums: bool = True) -> Memory:
         """What the states must hold for these terms of the model to be known."""
-        return self._own | Memory.needed(self.model, roots, sums=sums)
+        memory = self._own | Memory.needed(self.model, roots, sums=sums)
+        # The only counter of a listed chain is its first state, which is no sum.
+        return (
+            replace(memory, counters=Memory.needed(self.model, roots, sums=True).counters)
+            if self.listed
+            else memory
+        )
 
     def is_plain(self, memory: Memory) -> bool:
         return memory == self._own
@@ -88,17 +101,8 @@ class Study:
     def limit(self, effort: Effort) -> int:
         return int(min(self.most, max(effort.states, 2 * self.base.space.size)))
 
-    def at(self, projection: Projection, time: float, effort: Effort = FULL) -> Cut[Floats]:
-        def afford(space: Space) -> None:
-            if projection is self.base:
-                return
-            seconds = Evolution(space.solver).cost(time) * (10 if space.timing else 1)
-            dense = 0 if space.timing else 600  # so small a matrix is squared, whatever the time
-            if seconds > effort.seconds and space.size > max(dense, 2 * self.base.space.size):
-                hint = f"Ask for it with --show, or {SIMULATE}."
-                raise LimitError(f"following {space.size:,} states until then would take long", hint=hint)
-
-        return self.accept(projection.at(time, afford))
+    def at(self, projection: Projection, time: float) -> Cut[Floats]:
+        return self.accept(projection.at(time))
 
     def settled(self, projection: Projection, effort: Effort = FULL) -> Cut[Solver]:
         return self.accept(projection.settled(self.limit(effort)))
@@ -129,17 +133,16 @@ class Study:
         if self.listed is not None:
             from stochmodel.markov.spaces.listed import ListedSystem
 
-            return ListedSystem(model, self.listed, memory, self.until)
+            return ListedSystem(model, self.listed, memory, self.until, self.meter)
         assert isinstance(model, CompartmentModel)
         if model.discrete:
             from stochmodel.markov.spaces.steps import StepSystem
 
-            return StepSystem(model, memory, self.until)
+            return StepSystem(model, memory, self.until, self.meter)
         from stochmodel.markov.spaces.jumps import JumpSystem
 
-        return JumpSystem(
-            model, memory, self.times[-1] if math.isinf(self.until) and len(self.times) else self.until
-        )
+        last = float(self.times[-1]) if math.isinf(self.until) and len(self.times) else self.until
+        return JumpSystem(model, memory, last, self.meter)
 
     def _finish(self, space: Space) -> Space:
         if self.step is None:

@@ -145,11 +145,11 @@ class Total:
             timing = replace(
                 timing, rates=lambda t: layered(rates(t)), check=lambda t, law: check(t, law[:size])
             )
-            return TimedEvolution(sources, targets, timing, initial, (1, _RARE, _RARE**2))
+            return TimedEvolution(sources, targets, timing, initial, space.system.meter, (1, _RARE, _RARE**2))
         chain = Chain.from_moves(sources, targets, layered(moves.rates), discrete=False, initial=initial)
         if space.chain.stay is not None:
             chain = replace(chain, stay=np.tile(space.chain.stay, 3))
-        return Evolution(Solver(chain), layers=3)
+        return Evolution(Solver(chain, space.system.meter), layers=3)
 
     def _summary(self, states: Ints, chance: Wide, first: Wide, second: Wide, time: float) -> Summary:
         a, b = self.space.system.evaluate(

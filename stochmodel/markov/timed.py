@@ -9,6 +9,7 @@ import numpy as np
 
 from stochmodel.errors import RunError
 from stochmodel.markov.chain import Chain
+from stochmodel.markov.meter import Meter
 from stochmodel.markov.solver import Solver
 from stochmodel.markov.spaces.space import Timing
 from stochmodel.markov.transient import Evolution
@@ -16,7 +17,7 @@ from stochmodel.markov.wide import Floats, Ints
 
 _RELATIVE = 1e-9
 _ABSOLUTE = 1e-13
-_EXPLICIT_JUMPS = 1500  # per stretch; past this, stability and not accuracy sets an explicit method's step
+_EXPLICIT_JUMPS = 500  # per stretch; past this, stability and not accuracy sets an explicit method's step
 
 
 class TimedEvolution:
@@ -33,11 +34,12 @@ class TimedEvolution:
         targets: Ints,
         timing: Timing,
         initial: Floats,
+        meter: Meter,
         scales: tuple[float, ...] = (1.0,),
     ) -> None:
         self._sources, self._targets, self._timing, self._initial = sources, targets, timing, initial
         self._scales = np.repeat(scales, len(initial) // len(scales))
-        self._layers = len(scales)
+        self._layers, self._meter = len(scales), meter
         self._dearer: float | None = None
         self.error: float | None = None
 
@@ -72,7 +74,7 @@ class TimedEvolution:
         self, law: Floats, now: float, stops: Floats, inside: Callable[[float], float]
     ) -> Iterator[Floats]:
         middle = inside((now + float(stops[-1])) / 2)
-        evolution, before = Evolution(Solver(self._chain(middle)), self._layers), self.error
+        evolution, before = Evolution(Solver(self._chain(middle), self._meter), self._layers), self.error
         self._timing.check(middle, law)
         for later in evolution.laws(stops - now, law):
             self._timing.check(middle, later)
@@ -88,6 +90,9 @@ class TimedEvolution:
         size, sources, targets, scales = len(law), self._sources, self._targets, self._scales
 
         def change(time: float, scaled: Floats) -> Floats:
+            self._meter.spend(
+                (1e-4 + 2e-8 * len(sources)) * (3 * self._cost_of_factors(chain) if stiff else 1)
+            )
             flux = (scaled * scales)[sources] * self._timing.rates(inside(time))
             return np.asarray((np.bincount(targets, flux, size) - np.bincount(sources, flux, size)) / scales)
 

@@ -17,10 +17,11 @@ from stochmodel.markov.wide import Floats, Ints, Wide
 # Rough seconds. They choose between methods from the sizes alone, so the choice is the same on any machine.
 _SCIPY_IMPORT = 0.15
 _QUICK = 2.0
-_DENSE_AT_MOST = 8.0
 _PATIENCE = 60.0
 _HOPELESS = 7200.0
 
+_GROUP = 8  # output times that share one pass
+_BLOCK = 16  # powers that are weighed at once
 _FEW_ENTRIES = 1500  # not worth importing SciPy for
 _DENSE_STATES = 3000
 _NEGLIGIBLE = 1e-300  # below this, arithmetic is slow on some processors
@@ -55,47 +56,80 @@ class Evolution:
         if not self.chain.discrete:  # the gaps of an even grid differ by rounding; make them one
             usual = float(np.median(gaps))
             gaps[np.abs(gaps - usual) <= 4 * np.spacing(times)] = usual
-        lengths, counts = np.unique(gaps[gaps > 0], return_counts=True)
-        stepping = _SCIPY_IMPORT + float(self._steps(lengths) @ counts) * self._step_cost
+        lengths = gaps[(gaps > 0) & (gaps != np.append(0, gaps[:-1]))]
+        passes = math.ceil(len(gaps) / _GROUP)
+        stepping = _SCIPY_IMPORT + passes * self.cost(float(times[-1]) / passes)
         size = self.chain.size
         products = float((np.log2(1 + self._speed * lengths) + 18).sum())
         squaring = products * (2e-5 + size**3 / 2e10) if size <= _DENSE_STATES else math.inf
-        if squaring < min(stepping, _DENSE_AT_MOST):
+        if min(stepping, squaring) > _QUICK:
+            steps = _LongSteps(self, float(times[-1]))
+            if squaring > min(stepping, 3 * steps.estimate):  # squaring is the more accurate
+                self.solver.meter.require(min(stepping, steps.estimate))
+                if stepping > min(steps.estimate, _PATIENCE):
+                    for gap in gaps:
+                        law = steps.advance(law, float(gap))
+                        yield law
+                    return
+        if squaring < stepping:
+            self.solver.meter.spend(squaring)
             known, power = 0.0, np.empty(0)
             for gap in gaps:
                 if gap and gap != known:
                     known, power = gap, self._dense_power(gap)
                 law = law @ power if gap else law
                 yield law
-        else:
-            advance = self.step if stepping < _QUICK else _LongSteps(self, float(times[-1])).advance
-            for gap in gaps:
-                law = advance(law, float(gap))
-                yield law
+            return
+        group = 1 if self.chain.discrete else _GROUP
+        for k in range(0, len(gaps), group):
+            laws = self._steps_to(law, np.cumsum(gaps[k : k + group]))
+            law = laws[-1]
+            yield from laws
 
     def step(self, law: Floats, span: float) -> Floats:
         """Advance by single steps of P, or of the uniformised chain."""
-        if span == 0:
-            return law
-        first, weights = (int(span), np.ones(1)) if self.chain.discrete else poisson(self._speed * span)
-        total = np.zeros(len(law))
-        for k in range(first + len(weights)):
-            if k:
+        return self._steps_to(law, np.array([span]))[0]
+
+    def _steps_to(self, law: Floats, spans: Floats) -> list[Floats]:
+        """The laws after several spans of time. They are mixtures of the same powers, found in one pass."""
+        self.solver.meter.spend(self.cost(float(spans[-1])))
+        windows = [
+            (int(s), np.ones(1)) if self.chain.discrete or not s else poisson(self._speed * s) for s in spans
+        ]
+        begin, end = min(first for first, _ in windows), max(first + len(own) for first, own in windows)
+        for k in range(1, begin + 1):
+            law = self._forward(law)
+            if k % _BLOCK == 0 and self._is_over(law):
+                return [law] * len(spans)
+        if end == begin + 1:
+            return [law] * len(spans)
+        weights = np.zeros((len(spans), end - begin))
+        for row, (first, own) in zip(weights, windows, strict=True):
+            row[first - begin :][: len(own)] = own
+        totals, powers = np.zeros((len(spans), len(law))), np.empty((_BLOCK, len(law)))
+        for k in range(0, end - begin, _BLOCK):
+            block = weights[:, k : k + _BLOCK]
+            for j in range(block.shape[1]):
+                powers[j] = law
                 law = self._forward(law)
-            if k % 32 == 31:
-                law[np.abs(law) < _NEGLIGIBLE] = 0
-                if not law[self._moving].any():
-                    return total + law * float(weights[max(0, k - first) :].sum())
-            if k >= first:
-                total += weights[k - first] * law
-        return total
+            used = np.flatnonzero(block.any(axis=1))
+            if len(used):
+                rows = slice(used[0], used[-1] + 1)
+                totals[rows] += block[rows] @ powers[: block.shape[1]]
+            if self._is_over(law):
+                totals += weights[:, k + _BLOCK :].sum(axis=1, keepdims=True) * law
+                break
+        return list(totals)
+
+    def _is_over(self, law: Floats) -> bool:
+        """Drop what is negligible from a law, and tell whether all the rest has been absorbed."""
+        law[np.abs(law) < _NEGLIGIBLE] = 0
+        return not law[self._moving].any()
 
     def cost(self, span: float) -> float:
-        return float(self._steps(np.array(span))) * self._step_cost
-
-    def _steps(self, spans: Floats) -> Floats:
-        mean = self._speed * spans
-        return mean if self.chain.discrete else mean + 9 * np.sqrt(mean) + 10
+        """Rough seconds for single steps."""
+        mean = self._speed * span
+        return (mean if self.chain.discrete else mean + 10 * math.sqrt(mean) + 20) * self._step_cost
 
     def _entries(self) -> tuple[Ints, Ints, Floats]:
         chain = self.chain
@@ -154,11 +188,13 @@ class _LongSteps:
             # A periodic chain never settles, but the chain seen once per period does.
             period = math.lcm(*(int(p) for p in np.unique(self._solver.structure.periods) if p))
             if period > 1 and (power := _sparse_power(chain, period)):
-                self._solver, self._stride = Solver(power), period
+                self._solver, self._stride = Solver(power, self._solver.meter), period
         plan = self._solver.plan
-        work = 2e-9 * plan.updates + 40 * (1e-4 + 1e-8 * (len(plan.later) + 4 * chain.size))
+        work = plan.seconds_to_factor + 40 * plan.seconds_to_solve
         self._least = max(1.0, work / evolution._step_cost) / evolution._speed / self._stride
         """The shortest long step that is cheaper than single ones."""
+        self.estimate = work * (4 + math.log2(1 + end / self._stride / self._least))
+        """Rough seconds to the last time, if the law settles."""
         self._constant = 0.0
         self._elapsed = self._spent = 0.0
         self._factored: tuple[float, Factors] | None = None
@@ -210,10 +246,12 @@ class _LongSteps:
         """The law after `length`, or None if the series is too slow. Either way, adapt the constant."""
         evolution, constant = self._evolution, self._constant
         if self._factored is None or self._factored[0] != constant:
+            self._solver.meter.spend(self._solver.plan.seconds_to_factor)
             self._factored = constant, Factors(self._solver.plan, Wide.of(self._solver.leak + 1 / constant))
         factors = self._factored[1]
 
         def resolve(x: Floats) -> Floats:
+            self._solver.meter.spend(self._solver.plan.seconds_to_solve)
             return factors.left(x).floats() / constant
 
         def norms(x: Floats) -> Floats:

@@ -9,9 +9,9 @@ from stochmodel.markov.structure import Structure
 from stochmodel.markov.wide import Floats, Ints, Mask
 from stochmodel.native.jit import lean, lean_loop
 
-# Past these, a class is iterated. A pair of entries takes 36 bytes, and an update a nanosecond or two.
+# Past these, a class is iterated. A pair of entries takes 36 bytes, and an update a few nanoseconds.
 MOST_ENTRIES = 50_000_000
-MOST_UPDATES = 2e10
+MOST_UPDATES = 1e10
 
 _SMALL = 16  # a part this small is not cut further
 _THIN = 6  # nor is one this narrow: it is banded as it stands
@@ -44,6 +44,15 @@ class Plan:
                 sources, targets, chain.rates[inner], self.links[:-1].copy(), self.neighbours, self.link_rates
             )
             self._find_pattern(self._dissect(degree))
+
+    @property
+    def seconds_to_factor(self) -> float:
+        return 4e-9 * self.updates + 5e-8 * len(self.later)
+
+    @property
+    def seconds_to_solve(self) -> float:
+        sweeps = 500 * len(self.neighbours) if self.iterated.any() else 0
+        return 1e-4 + 1e-8 * (len(self.later) + 4 * len(self.order)) + 2e-9 * sweeps
 
     def _dissect(self, degree: Ints) -> Ints:
         """Reorder each class, and return the position of each state."""

@@ -18,6 +18,7 @@ from stochmodel.expr.bounds import Interval, bounds
 from stochmodel.expr.distributions import Distribution
 from stochmodel.expr.evaluate import value_of
 from stochmodel.expr.terms import ZERO, Term, apply, select
+from stochmodel.markov.meter import Meter
 from stochmodel.markov.spaces import counts
 from stochmodel.markov.spaces.mixture import enumerate_draws
 from stochmodel.markov.spaces.stages import Rule, Stages, rules_of
@@ -44,8 +45,8 @@ class CompartmentSystem(System):
 
     model: CompartmentModel
 
-    def __init__(self, model: CompartmentModel, memory: Memory, until: float) -> None:
-        super().__init__(model, until)
+    def __init__(self, model: CompartmentModel, memory: Memory, until: float, meter: Meter) -> None:
+        super().__init__(model, until, meter)
         if Feature.EVENTS in model.features:
             hint = "Simulate it with `stochmodel run`. A change at a known time can also be a rate in t."
             raise UnsupportedError(

@@ -16,6 +16,7 @@ from stochmodel.compiler.model import CompartmentModel, Feature
 from stochmodel.errors import UnsupportedError, UsageError
 from stochmodel.expr.terms import Term
 from stochmodel.markov.chain import Chain
+from stochmodel.markov.meter import Meter
 from stochmodel.markov.spaces.compartments import CompartmentSystem, possible
 from stochmodel.markov.spaces.search import unique_rows
 from stochmodel.markov.spaces.space import (
@@ -38,8 +39,8 @@ _CUT = -1  # in place of the number of moves of a state
 
 
 class JumpSystem(CompartmentSystem):
-    def __init__(self, model: CompartmentModel, memory: Memory, until: float) -> None:
-        super().__init__(model, memory, until)
+    def __init__(self, model: CompartmentModel, memory: Memory, until: float, meter: Meter) -> None:
+        super().__init__(model, memory, until, meter)
         if "time" in self.stop.reads:
             hint = "Set the last time with --until, or simulate the model with `stochmodel run`."
             raise UnsupportedError(
@@ -133,6 +134,7 @@ class _Search:
             if bad:
                 raise bad_transition(system.moment(self.states[done]))
             moves += used
+            system.meter.spend(2e-7 * used)
             for parts, array in zip(found, arrays[: 3 if system.timed or system.unkept else 2], strict=False):
                 parts.append(array[:used])
         if self.count > limit:

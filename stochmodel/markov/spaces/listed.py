@@ -8,6 +8,7 @@ import numpy as np
 
 from stochmodel.compiler.model import Model
 from stochmodel.markov.chain import Chain, row_starts, spread
+from stochmodel.markov.meter import Meter
 from stochmodel.markov.spaces.search import BatchSystem
 from stochmodel.markov.spaces.space import Box, Space, too_many_states
 from stochmodel.markov.spaces.system import Memory, Successors
@@ -17,10 +18,13 @@ from stochmodel.markov.wide import Floats
 class ListedSystem(BatchSystem):
     """The first column is the number of the chain's state, as is the model's one variable."""
 
-    def __init__(self, model: Model, chain: Chain, memory: Memory, until: float) -> None:
-        super().__init__(model, until)
+    def __init__(self, model: Model, chain: Chain, memory: Memory, until: float, meter: Meter) -> None:
+        super().__init__(model, until, meter)
         self.chain = chain
         self._meanings["state", 0] = self.add_column("state", "memo")
+        if memory.counters:
+            self._meanings["state", 1] = self.add_column("first state", "memo")
+        self._known_at_start = len(self.columns)
         self.timed = model.stop is not None and "time" in model.stop.reads
         if self.timed:
             self.need_clock()
@@ -40,7 +44,7 @@ class ListedSystem(BatchSystem):
     def start(self) -> tuple[Floats, Floats]:
         first = np.flatnonzero(self.chain.initial)
         states = np.tile([column.start for column in self.columns], (len(first), 1))
-        states[:, 0] = first
+        states[:, : self._known_at_start] = first[:, None]
         return self.updated(states, self.arriving), self.chain.initial[first]
 
     def breadth(self, states: Floats) -> Floats:

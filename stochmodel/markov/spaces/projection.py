@@ -23,7 +23,6 @@ MOST_LOST = 1e-9
 # A mean is less accurate than a probability, so the box is grown further while that is cheap.
 _PREFERRED = 1e-12
 _CHEAP_STATES = 15_000
-_UPDATES_PER_STATE = 2000  # caps the work of a failing search in proportion to its limit on states
 _CHECKS = np.array([1 / 16, 1 / 4])
 _TOO_SMALL = 1e-2  # a box that loses this much is far from large enough
 _PROBES = 20_000
@@ -91,11 +90,10 @@ class Projection:
             reached = faces.any(axis=0)
             self._margins[reached] = np.maximum(4 * self._margins[reached], self.most)
 
-    def at(self, time: float, afford: Callable[[Space], None]) -> Cut[Floats]:
+    def at(self, time: float) -> Cut[Floats]:
         """The law at a time. `lost` is exactly the probability of having left the box by then."""
 
         def solve(space: Space) -> Cut[Floats]:
-            afford(space)
             flow = space.flow()
             for law in flow.laws(np.append(np.floor(time * _CHECKS) if space.truncated else [], time)):
                 if law[space.cut].sum() > _TOO_SMALL:  # no need to go on
@@ -120,11 +118,11 @@ class Projection:
         """
         chain = space.chain if target is None else space.chain.stopped(space.values(target) == 1)
         if not space.truncated:
-            return Cut(space, space.solver if target is None else Solver(chain), np.empty(0))
+            return Cut(
+                space, space.solver if target is None else Solver(chain, self.system.meter), np.empty(0)
+            )
         refused = space.cut[chain.indices]
-        solver = Solver(chain.without(refused))
-        if solver.plan.updates > _UPDATES_PER_STATE * max(self.most, 10**6):
-            raise LimitError("the states that it needs are too many to eliminate")
+        solver = Solver(chain.without(refused), self.system.meter)
         sources, targets, rates = chain.sources[refused], chain.indices[refused], chain.rates[refused]
         recurrent = solver.structure.recurrent[sources]
         weights = np.minimum((solver.occupation[sources] * rates).floats(), 1e300)

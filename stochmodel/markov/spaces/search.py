@@ -49,6 +49,7 @@ class BatchSystem(System):
             batch_of = np.cumsum(breadth[active]) // _MOVES_PER_BATCH
             for batch in np.split(active, np.flatnonzero(np.diff(batch_of)) + 1) if len(active) else []:
                 step = self.successors(states[batch])
+                self.meter.spend(1e-3 + 4e-8 * len(step.rate) * (2 + len(self.columns)))
                 if self.arriving:
                     lost = step.columns[0] < 0
                     arrived = self.updated(np.array(step.columns).T, self.arriving)

@@ -135,7 +135,7 @@ class Space:
 
     @cached_property
     def solver(self) -> Solver:
-        return Solver(self.chain)
+        return Solver(self.chain, self.system.meter)
 
     @cached_property
     def truncated(self) -> bool:
@@ -159,15 +159,16 @@ class Space:
 
     def flow(self, stopped: Mask | None = None) -> Flow:
         """What moves a law forward in time. `stopped` states absorb."""
+        meter = self.system.meter
         if self.timing is None:
-            return Evolution(self.solver if stopped is None else Solver(self.chain.stopped(stopped)))
+            return Evolution(self.solver if stopped is None else Solver(self.chain.stopped(stopped), meter))
         from stochmodel.markov.timed import TimedEvolution
 
         timing, moves = self.timing, self.moves
         if stopped is not None:
             rates, on = timing.rates, ~stopped[moves.sources]
             timing = replace(timing, rates=lambda time: rates(time) * on)
-        return TimedEvolution(moves.sources, moves.targets, timing, self.chain.initial)
+        return TimedEvolution(moves.sources, moves.targets, timing, self.chain.initial, meter)
 
     def stepped(self, step: float) -> Space:
         """The space of P = I + Q * step."""

@@ -14,6 +14,7 @@ from stochmodel.compiler.model import Model
 from stochmodel.expr import terms
 from stochmodel.expr.evaluate import evaluate
 from stochmodel.expr.terms import ONE, UNDEFINED, ZERO, Term, apply, select
+from stochmodel.markov.meter import Meter
 from stochmodel.markov.results import Unsolved, key
 from stochmodel.markov.wide import Floats, Ints, Mask
 
@@ -97,8 +98,8 @@ class System(ABC):
     timed = False
     """Whether the rules change with time."""
 
-    def __init__(self, model: Model, until: float) -> None:
-        self.model, self.until = model, until
+    def __init__(self, model: Model, until: float, meter: Meter) -> None:
+        self.model, self.until, self.meter = model, until, meter
         self.constants = model.values
         self.columns: list[Column] = []
         self.sums = [Sum(ONE)]

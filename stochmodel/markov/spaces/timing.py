@@ -13,11 +13,12 @@ from stochmodel.errors import RunError
 from stochmodel.expr import terms
 from stochmodel.expr.bounds import bounds
 from stochmodel.expr.evaluate import Value, evaluate
-from stochmodel.expr.terms import COMPARISONS, Term, apply
+from stochmodel.expr.terms import COMPARISONS, ONE, Term, apply, select
 from stochmodel.markov.spaces.compartments import CompartmentSystem
 from stochmodel.markov.spaces.search import unique_rows
 from stochmodel.markov.spaces.space import Space, Timing
 from stochmodel.markov.wide import Floats, Ints, Mask
+from stochmodel.native.functions import Functions
 
 _STEPS = (*COMPARISONS.values(), "floor", "ceil", "round")
 _CURVES = ("exp", "pow", "div", "log", "log10", "sqrt", "sin", "cos", "tanh")
@@ -28,14 +29,24 @@ _CELLS = 2_000_000
 def timing_of(system: CompartmentSystem, space: Space, rules: Ints) -> Timing:
     """`rules` has the rule of each of the space's moves."""
     moves = space.moves
-    varying = []
+    fixed, varying = moves.rates.copy(), []
+    # Most rates are a function of the state times a function of time, and then a few numbers give them all.
+    shapes, shape_of = [ONE], np.zeros(len(fixed), np.intp)
     for number, rule in enumerate(system.rules):
         own = np.flatnonzero(rules == number)
         if "time" in rule.rate.reads and len(own):
-            varying.append((own, *_frozen(system, rule.rate, space.states[moves.sources[own]])))
+            states, (factor, shape) = space.states[moves.sources[own]], _factored(rule.rate)
+            if "state" in shape.reads:
+                varying.append((own, *_frozen(system, rule.rate, states)))
+            else:
+                fixed[own], shape_of[own] = system.values(factor, states), len(shapes)
+                shapes.append(shape)
+    functions = Functions(shapes)
+    shapes_at = functions.bind(0, system.constants)
 
-    def given(time: float) -> Floats:
-        rates = moves.rates.copy()
+    def given(time: float, _keep: Functions = functions) -> Floats:
+        with np.errstate(invalid="ignore", over="ignore"):
+            rates = fixed * shapes_at(fixed[:0], time)[shape_of]
         for own, term, parts in varying:
             rates[own] = evaluate([term], parts, time=time)[0]
         return rates
@@ -58,6 +69,26 @@ def timing_of(system: CompartmentSystem, space: Space, rules: Ints) -> Timing:
 
 def _bad(rates: Floats) -> Mask:
     return ~((rates >= 0) & (rates < np.inf))
+
+
+def _factored(rate: Term) -> tuple[Term, Term]:
+    """The rate as a product, whose first factor has all that can be taken out and does not read t."""
+
+    def visit(term: Term, args: list[tuple[Term, Term]]) -> tuple[Term, Term]:
+        if "time" not in term.reads:
+            return term, ONE
+        if term.op == "named":
+            return args[0]
+        if term.op in ("mul", "div"):
+            return apply(term.op, args[0][0], args[1][0]), apply(term.op, args[0][1], args[1][1])
+        if term.op == "select" and term.args[2].is_number(0):
+            condition, (factor, shape) = term.args[0], args[1]
+            if "time" not in condition.reads:
+                return select(condition, factor, 0), shape
+            return factor, select(condition, shape, 0)
+        return ONE, term
+
+    return terms.fold([rate], visit, closed=lambda term: "time" not in term.reads)[0]
 
 
 def _frozen(system: CompartmentSystem, rate: Term, states: Floats) -> tuple[Term, list[Value]]:
