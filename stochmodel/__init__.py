@@ -15,6 +15,8 @@ from stochmodel.errors import LimitError, ModelError, RunError, StochmodelError,
 from stochmodel.version import __version__
 
 if TYPE_CHECKING:
+    from stochmodel.api.analysis import AnalysisResult, analyze
+    from stochmodel.api.equilibria import EquilibriaResult, equilibria
     from stochmodel.api.loading import load
     from stochmodel.api.simulation import RunResult, run
     from stochmodel.compiler.model import Model
@@ -22,14 +24,20 @@ if TYPE_CHECKING:
 
 # Loaded on first use, so that each command imports only what it needs.
 _LAZY = {
+    "AnalysisResult": "api.analysis",
+    "EquilibriaResult": "api.equilibria",
     "Model": "compiler.model",
     "RunResult": "api.simulation",
     "Statistics": "experiments.statistics",
+    "analyze": "api.analysis",
+    "equilibria": "api.equilibria",
     "load": "api.loading",
     "run": "api.simulation",
 }
 
 __all__ = [
+    "AnalysisResult",
+    "EquilibriaResult",
     "LimitError",
     "Model",
     "ModelError",
@@ -40,6 +48,8 @@ __all__ = [
     "UnsupportedError",
     "UsageError",
     "__version__",
+    "analyze",
+    "equilibria",
     "load",
     "run",
 ]

@@ -13,7 +13,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 from typer.core import TyperGroup
 
-from stochmodel.cli import check, init, run, schema, terminal
+from stochmodel.cli import analyze, check, init, run, schema, terminal
 from stochmodel.errors import StochmodelError
 from stochmodel.version import __version__
 
@@ -35,7 +35,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["--help", "-h"]},
 )
-for module in (run, check, init, schema):
+for module in (run, analyze, check, init, schema):
     app.command(module.__name__.rpartition(".")[2], epilog=f"Example: {module.EXAMPLE}")(module.command)
 
 

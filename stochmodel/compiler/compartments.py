@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from stochmodel.compiler import definitions
 from stochmodel.compiler.events import compile_event, free_parameters
@@ -39,7 +39,7 @@ def compile_compartments(source: Source, problems: Problems) -> CompartmentModel
     free_parameters(names, spec.events)
 
     named = _name_transitions(spec, problems)
-    counters = _Counters(names, named)
+    counters = Counters(names, named)
     names.functions["fired"] = counters.fired
     definitions.define_observables(names, spec)
     transitions, events = [], []
@@ -98,10 +98,10 @@ def _name_transitions(spec: CompartmentSpec, problems: Problems) -> dict[str, Tr
     return named
 
 
-class _Counters:
+class Counters:
     """Gives a transition a counter in the state the first time that `fired` asks for it."""
 
-    def __init__(self, names: Namespace, transitions: Mapping[str, TransitionSpec]) -> None:
+    def __init__(self, names: Namespace, transitions: Collection[str]) -> None:
         self.names, self.transitions = names, transitions
         self.leaves: dict[str, Term] = {}
 

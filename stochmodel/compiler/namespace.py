@@ -48,7 +48,7 @@ class Namespace:
         self.trackers: list[Tracker] = []
         self.features: dict[Feature, Place] = {}
         self.functions: dict[str, Callable[[Call, Lowering], Term]] = {}  # of the state, such as `fired`
-        # For a kind with names of its own: its Resolver, and the children of a node that are labels, not names.
+        # For a kind with names of its own: its Resolver, and the children of a node that are only labels.
         self.resolver: Callable[..., Any] | None = None
         self.literals: Callable[[Node], Iterable[Node]] = lambda node: ()
         self._tracked: dict[Hashable, Term] = {}

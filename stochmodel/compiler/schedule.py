@@ -67,7 +67,7 @@ def make_schedule(
 def read_times(model: Model | None, at: Times, option: str) -> Floats:
     """The times of '1,2,5', 'FIRST:LAST:STEP' or a list, in ascending order and each once."""
     items: Iterable[float | str] = (
-        _split(at) if isinstance(at, str) else at if isinstance(at, Iterable) else [at]
+        split_list(at) if isinstance(at, str) else at if isinstance(at, Iterable) else [at]
     )
     parts = []
     for item in items:
@@ -114,7 +114,8 @@ def _multiples(first: Fraction | int, step: Fraction, count: int) -> Floats:
     return np.array([(start + i * stride) / scale for i in range(count)])
 
 
-def _split(text: str) -> Iterable[str]:
+def split_list(text: str) -> Iterable[str]:
+    """The items between the commas that no brackets enclose."""
     depth = start = 0
     for position, character in enumerate(text):
         depth += (character == "(") - (character == ")")

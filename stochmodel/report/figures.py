@@ -8,6 +8,9 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from stochmodel.expr.evaluate import Floats
 from stochmodel.report.output import check_target, replacing
 
 if TYPE_CHECKING:
@@ -23,6 +26,11 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 def literal(label: str) -> str:
     """A user's label, safe from being read as math text."""
     return "".join(c if c.isprintable() else " " for c in label).replace("$", r"\$")
+
+
+def finite(values: Floats) -> Floats:
+    """The values, with gaps where they are infinite."""
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def panels(title: str, count: int) -> tuple[Figure, list[Axes]]:

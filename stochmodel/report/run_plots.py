@@ -11,7 +11,7 @@ from stochmodel.errors import Place, UsageError, did_you_mean, listing
 from stochmodel.experiments.ensemble import Ensemble
 from stochmodel.experiments.statistics import Statistics
 from stochmodel.expr.evaluate import Floats
-from stochmodel.report.figures import COLOURS, MOST_PANELS, literal, panels
+from stochmodel.report.figures import COLOURS, MOST_PANELS, finite, literal, panels
 from stochmodel.report.style import plural
 
 if TYPE_CHECKING:
@@ -53,24 +53,20 @@ def run_figure(ensemble: Ensemble, names: Sequence[str] | None = None) -> Figure
     return figure
 
 
-def _finite(values: Floats) -> Floats:
-    return np.where(np.isfinite(values), values, np.nan)
-
-
 def _draw_series(panel: Axes, ensemble: Ensemble, name: str, colour: str) -> None:
     time, statistics = ensemble.time, ensemble.series[name]
     smooth = ensemble.method == "ode" and not ensemble.model.discrete
     steps = "default" if smooth else "steps-post"
     if ensemble.runs > 1:
-        band = _finite(statistics.q05), _finite(statistics.q95)
+        band = finite(statistics.q05), finite(statistics.q95)
         panel.fill_between(
             time, *band, step=None if smooth else "post", color=colour, alpha=0.2, lw=0, label="5-95%"
         )
         for i, path in enumerate(ensemble.samples[name]):
             label = None if i else "single runs"
-            panel.plot(time, _finite(path), drawstyle=steps, color="0.35", alpha=0.55, lw=0.6, label=label)
-        panel.plot(time, _finite(statistics.mean), color=colour, lw=1.2, ls="--", label="mean")
-    panel.plot(time, _finite(statistics.median), drawstyle=steps, color=colour, lw=2, label="median")
+            panel.plot(time, finite(path), drawstyle=steps, color="0.35", alpha=0.55, lw=0.6, label=label)
+        panel.plot(time, finite(statistics.mean), color=colour, lw=1.2, ls="--", label="mean")
+    panel.plot(time, finite(statistics.median), drawstyle=steps, color=colour, lw=2, label="median")
     panel.set_xlabel("step" if ensemble.model.discrete else "time")
     panel.margins(x=0)
 
@@ -99,10 +95,8 @@ def phase_figure(ensemble: Ensemble, x: str, y: str) -> Figure:
     if ensemble.runs > 1:
         for i, pair in enumerate(zip(ensemble.samples[x], ensemble.samples[y], strict=True)):
             label = None if i else "single runs"
-            panel.plot(
-                *map(_finite, pair), color="0.35", alpha=0.55, lw=0.6, marker=marker, ms=3, label=label
-            )
-    across, up = _finite(ensemble.series[x].mean), _finite(ensemble.series[y].mean)
+            panel.plot(*map(finite, pair), color="0.35", alpha=0.55, lw=0.6, marker=marker, ms=3, label=label)
+    across, up = finite(ensemble.series[x].mean), finite(ensemble.series[y].mean)
     panel.plot(
         across, up, color=COLOURS[0], lw=2, marker=marker, label="mean" if ensemble.runs > 1 else "path"
     )

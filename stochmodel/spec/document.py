@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from pathlib import Path, PurePath
 from typing import Any, TypeAlias
@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 from stochmodel import limits
 from stochmodel.errors import ModelError, Place
 from stochmodel.expr.text import Text
+from stochmodel.spec.files import read_text
 
 
 class Entries(dict[Text, "Item"]):
@@ -41,6 +42,14 @@ class Document:
     root: Entries
     label: str
     folder: Path
+    # The text of those read so far, so that a copy of the document is whole on another machine.
+    files: dict[str, str] = field(default_factory=dict, compare=False)
+
+    def read(self, name: str, label: str) -> str:
+        """The text of a file that the model refers to."""
+        if name not in self.files:
+            self.files[name] = read_text(self.folder / name, label)
+        return self.files[name]
 
 
 def scalar_text(value: object) -> str:

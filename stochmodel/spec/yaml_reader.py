@@ -201,7 +201,7 @@ class _Reader:
         if "flow" in context:
             if place.text[place.column - 1 : place.column] == "[":
                 return ModelError("inside { } or [ ], a '[' ends the value", place, _QUOTE)
-            if opening.line != place.line and "node" not in context:
+            if (opening.line != place.line or place.column > len(place.text)) and "node" not in context:
                 bracket = "}" if "mapping" in context else "]"
                 hint = f"Add '{bracket}', or a comma if the next line belongs to it."
                 return ModelError("this bracket is never closed", opening, hint)
