@@ -40,6 +40,7 @@ class Course:
     ending: Ending = Ending.UNTIL
     notes: list[str] = field(default_factory=list)
     error: float = 0.0
+    work: int = 0  # in steps
 
 
 class Recorder:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,6 +59,13 @@ def mean_flow(model: CompartmentModel, branch: Branch) -> Flow:
     return Flow(select(transition.guard, rate, 0), branch.effect, tuple(i for i, _ in branch.needs))
 
 
+def given_by(branch: Branch) -> dict[int, int]:
+    """What a firing puts into each variable, one that it takes from and gives back to included."""
+    given = Counter(dict(branch.effect))
+    given.update(dict(branch.needs))
+    return dict(+given)
+
+
 def net_changes(flows: Sequence[Flow], rates: Sequence[Term], size: int) -> list[Term]:
     """The rate of change of each variable."""
     changes = [terms.ZERO] * size
@@ -99,16 +107,20 @@ def _zeros(term: Term, args: list[int]) -> int:
     return args[0] if term.op in ("named", "neg", "abs", "div", "pow", "tanh") else 0
 
 
-def siphon(flows: Sequence[Flow], candidates: Iterable[int], size: int) -> NDArray[np.bool_]:
+def siphon(
+    flows: Sequence[Flow], candidates: Iterable[int], size: int, parts: Mapping[int, int]
+) -> NDArray[np.bool_]:
     """The compartments that stay empty once they all are, such as the infected ones.
 
     A trace in them can grow back, so its relative error matters however small it is.
+    `parts` gives the compartment of each other entry of the state that is 0 when that is empty.
     """
     inside = np.zeros(size, dtype=np.bool_)
     inside[list(candidates)] = True
 
     def visit(term: Term, args: list[int]) -> int:
-        return int(term.index < size and inside[term.index]) if term.op == "state" else _zeros(term, args)
+        index = parts.get(term.index, term.index)
+        return int(index < size and inside[index]) if term.op == "state" else _zeros(term, args)
 
     for _ in range(_PEELINGS):
         silent = terms.fold([flow.rate for flow in flows], visit, closed=lambda t: "state" not in t.reads)

@@ -19,11 +19,11 @@ from stochmodel.limit import rest
 from stochmodel.limit.agenda import Agenda, assignment_terms, trigger_terms
 from stochmodel.limit.compiled import bind_all
 from stochmodel.limit.course import LARGEST, Course, Recorder, Task
-from stochmodel.limit.flows import mean_flow, mean_law, variable
+from stochmodel.limit.flows import given_by, mean_flow, mean_law, variable
 from stochmodel.native.functions import Functions
 from stochmodel.native.lanes import Ending
 
-_MOST_ENDLESS_STEPS = 2**20
+MOST_ENDLESS_STEPS = 2**20
 _STEPS_PER_PULSE = 1024
 
 
@@ -39,7 +39,7 @@ class Recursion:
         self.staying, valid = _staying(model, drawn)
         self.arriving = [terms.ZERO] * len(model.variables)
         for branch, rate in zip(branches, rates, strict=True):
-            for index, count in given_by(branch.effect, branch.needs).items():
+            for index, count in given_by(branch).items():
                 self.arriving[index] += rate * count
         # Those who stay plus those who arrive: subtracting those who leave would cancel digits.
         following = [
@@ -52,7 +52,9 @@ class Recursion:
             *trigger_terms(model),
             model.stop or terms.ZERO,
         ]
-        self.outlook = rest.Outlook(model, rates)
+        self.outlook = rest.Outlook(
+            model, [*rates, *(t.guard for t in model.transitions if t.timing == "after")]
+        )
         self.functions = Functions(
             [*following, select(valid, size, terms.UNDEFINED), terms.total(rates)],
             watched,
@@ -61,14 +63,6 @@ class Recursion:
 
     def solve(self, task: Task) -> Course:
         return Steps(self, task).run()
-
-
-def given_by(effect: Sequence[tuple[int, float]], needs: Sequence[tuple[int, int]]) -> dict[int, float]:
-    """What a firing puts into each variable, one that it takes from and gives back to included."""
-    given: defaultdict[int, float] = defaultdict(float, effect)
-    for index, need in needs:
-        given[index] += need
-    return {index: count for index, count in given.items() if count > 0}
 
 
 def _staying(model: CompartmentModel, transitions: Sequence[Transition]) -> tuple[list[Term], Term]:
@@ -135,7 +129,7 @@ class Steps:
             state[:] = following[:-2]
             if now % _STEPS_PER_PULSE == 0:
                 task.progress(now)
-                if until == math.inf and now > _MOST_ENDLESS_STEPS:
+                if until == math.inf and now > MOST_ENDLESS_STEPS:
                     raise recorder.restless(now, state)
 
     def settle(self, now: float) -> Floats:

@@ -7,7 +7,6 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stochmodel.compiler.faults import bad_transition
 from stochmodel.errors import RunError, listing
@@ -22,7 +21,7 @@ from stochmodel.limit.system import System
 from stochmodel.native.lanes import Ending
 
 RTOL, ATOL = 1e-10, 1e-12
-_TRACE_ATOL = 1e-100
+TRACE_ATOL = 1e-100
 _RESTART = 20  # the work of a restart, in steps
 _WORK_PER_PULSE = 64
 _WORK_PER_REVIEW = 40_000
@@ -53,6 +52,7 @@ class Solution:
         self.counts = slice(len(self.model.compartments))
         self.atol = np.full(system.size, tolerances.atol)
         self.traces = np.flatnonzero(system.traces & tolerances.traces)
+        self.review_below = np.zeros(len(self.traces))
         self.largest_flows = np.zeros(system.firings)
         self.pace: tuple[float, float] | None = (
             None  # after a step is taken back: how far to go, in what steps
@@ -100,7 +100,9 @@ class Solution:
 
     def assign(self, event: int) -> None:
         self.field.unknowns[:] = self.state
-        after = self.agenda.outcome_of(event, self.now)
+        self.jump(self.agenda.outcome_of(event, self.now))
+
+    def jump(self, after: Floats) -> None:
         self.state[: len(after)] = after
         self.creeping = dict.fromkeys(self.creeping, False)
 
@@ -146,6 +148,7 @@ class Solution:
 
     def finish(self, ending: Ending) -> Course:
         recorder = self.recorder
+        recorder.course.work = self.work
         for tracker, unknown in self.system.integrals.items():
             recorder.course.tracked[tracker] += self.state[unknown]
         for peak, creeping in self.creeping.items():
@@ -162,13 +165,16 @@ class Solution:
     # Along a stretch
 
     def start_stretch(self, bound: float, longest: float) -> Stepper:
-        traces = self.state[self.traces]
-        self.atol[self.traces] = np.where(self.is_faint(traces), _TRACE_ATOL, self.tolerances.atol)
+        rtol, counts = self.tolerances.rtol, self.state[self.traces]
+        faint = (counts > 0) & (counts * rtol < self.tolerances.atol)
+        finer, next_review = self.trace_tolerances(counts)
+        self.atol[self.traces] = np.where(faint, finer, self.tolerances.atol)
+        self.review_below = np.where(faint, next_review, self.tolerances.atol / rtol)
         return Stepper(self.field, (self.now, bound), self.state, (self.tolerances.rtol, self.atol), longest)
 
-    def is_faint(self, counts: Floats) -> NDArray[np.bool_]:
-        faint: NDArray[np.bool_] = (counts > 0) & (counts * self.tolerances.rtol < self.tolerances.atol)
-        return faint
+    def trace_tolerances(self, counts: Floats) -> tuple[Floats, Floats]:
+        """The absolute tolerance for each trace if it is faint, and the size at which to choose it anew."""
+        return np.full_like(counts, TRACE_ATOL), np.zeros_like(counts)
 
     def stretch(self) -> Crossing | None:
         """Solve up to the next crossing, timed event, or other reason to start afresh."""
@@ -181,7 +187,6 @@ class Solution:
         self.recorder.hold(math.nextafter(self.now, math.inf), self.state)
         self.count_work(_RESTART)
         step = self.start_stretch(bound, longest)
-        coarse = self.traces[self.atol[self.traces] > _TRACE_ATOL]
         watching = bool(system.surfaces or self.model.trackers)
         first = last = read(field, self.now, self.state)
         while True:
@@ -202,6 +207,8 @@ class Solution:
             if crossing:
                 last = read(field, end, state)
                 negative = self.has_negative_flow(end, state)
+            if not self.accepts(step, end, state):
+                return None
             if negative:
                 self.check_signs(step, end)
             if self.model.trackers:
@@ -211,14 +218,23 @@ class Solution:
             self.recorder.record(end * (1 - SIMULTANEOUS) if inexact else end, step.at)
             self.stalled = self.stalled + 1 if end == self.now else 0
             self.a_step_ago, self.now, self.state, first = self.state, end, state.copy(), last
-            if self.advanced(step) or crossing or end >= step.bound or self.needs_care(step, coarse):
+            if (
+                self.advanced(step, crossing is not None)
+                or crossing
+                or end >= step.bound
+                or self.needs_care(step)
+            ):
                 return crossing
 
-    def advanced(self, step: Stepper) -> bool:
+    def accepts(self, step: Stepper, end: float, state: Floats) -> bool:
+        """A last check of a step, up to `end`. If it fails, it must set a shorter pace."""
+        return True
+
+    def advanced(self, step: Stepper, crossed: bool) -> bool:
         """Called once a step has been taken up to `now`. True if the solver must start afresh."""
         return False
 
-    def needs_care(self, step: Stepper, coarse: NDArray[np.intp]) -> bool:
+    def needs_care(self, step: Stepper) -> bool:
         """Whether a count has sunk below 0 by the solver's error, or a trace calls for a finer tolerance."""
         counts = self.state[self.counts]
         least = counts.min()
@@ -227,7 +243,8 @@ class Solution:
         if least < 0 and (counts < -100 * self.atol[self.counts]).any():
             np.maximum(counts, 0, out=counts)
             return True
-        return bool((self.is_faint(self.state[coarse]) & (self.state[coarse] < step.before[coarse])).any())
+        traces = self.state[self.traces]
+        return bool(((traces > 0) & (traces < np.minimum(self.review_below, step.before[self.traces]))).any())
 
     def is_resolved(self, step: Stepper) -> bool:
         """Whether the step is short enough for all that happens in t. If not, set a shorter pace."""

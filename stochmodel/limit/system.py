@@ -67,8 +67,8 @@ class System:
         )
         first = len(self.flows) - len(self.integrals)
         self.rates[first:] = map(_or_zero, self.rates[first:])
-        ungated = set(range(len(model.compartments))).difference(*gates)
-        self.traces = flow_forms.siphon(self.flows, ungated, self.size)
+        ungated = set(self.counted()).difference(*gates)
+        self.traces = flow_forms.siphon(self.flows, ungated, self.size, self.outflows())
         tracked = self.switches.freeze(
             [apply("holds", t.term) if t.kind == "first" else t.term for t in model.trackers]
         )
@@ -117,6 +117,14 @@ class System:
     def transition_flows(self) -> list[Flow]:
         """A flow for each branch, in order, then any others."""
         return [mean_flow(self.model, branch) for branch in self.model.branches]
+
+    def counted(self) -> list[int]:
+        """The unknowns that are numbers of individuals."""
+        return list(range(len(self.model.compartments)))
+
+    def outflows(self) -> dict[int, int]:
+        """The compartment of each slot that holds a flow out of one."""
+        return {}
 
     def extra_watches(self) -> list[Term]:
         return []

@@ -16,7 +16,7 @@ from stochmodel.expr import terms
 from stochmodel.expr.distributions import Distribution
 from stochmodel.expr.evaluate import evaluate, value_of
 from stochmodel.expr.printing import show, show_number
-from stochmodel.expr.terms import Term
+from stochmodel.limit.equations import equations, weighted_sum
 from stochmodel.report.style import UNDEFINED, heading, number, plural, table, text
 
 _MOST_LINES = 200
@@ -107,7 +107,7 @@ def compartment_data(model: CompartmentModel) -> dict[str, Any]:
             }
             for branch, propensity in zip(model.branches, propensities, strict=True)
         ],
-        "equations": _equations(model),
+        "equations": equations(model),
         "conserved": [_conserved(model, weights) for weights in conserved_sums(model)],
     }
 
@@ -144,44 +144,9 @@ def _events(model: CompartmentModel) -> Iterable[str]:
         yield f"{event.name}: {trigger}: {changes}"
 
 
-def _flow(model: CompartmentModel, branch: Branch) -> Term:
-    """The mean number of firings for each unit of time, or in each step."""
-    transition = model.transitions[branch.transition]
-    law, flow = transition.law, branch.rate
-    if transition.timing == "after":
-        flow = branch.probability * terms.leaf("state", name=f"flow[{transition.name}]")
-    elif isinstance(law, Distribution):
-        flow = branch.probability * (law.args[0] * law.args[1] if law.family == "binomial" else law.args[0])
-    elif transition.timing == "count":
-        flow = branch.probability * law
-    elif transition.timing == "probability" and transition.source is not None:
-        flow = branch.probability * law * model.names[model.variables[transition.source].name]
-    return terms.select(transition.guard, flow, 0)
-
-
-def _equations(model: CompartmentModel) -> list[str]:
-    names = model.compartments
-    sides = [[f"+ {name}"] if model.discrete else [] for name in names]
-    for branch in model.branches:
-        for i, change in branch.effect:
-            if i < len(names):
-                sides[i].append(_signed(change, show(_flow(model, branch), as_factor=True)))
-    left = "{}(t+1)" if model.discrete else "d{}/dt"
-    return [f"{left.format(name)} = {_sum(side)}" for name, side in zip(names, sides, strict=True)]
-
-
 def _conserved(model: CompartmentModel, weights: dict[int, int]) -> str:
-    parts = [_signed(weight, model.variables[i].name) for i, weight in weights.items()]
+    parts = [(weight, model.variables[i].name) for i, weight in weights.items()]
     total = value_of(
         terms.total(model.variables[i].initial * weight for i, weight in weights.items()), model.values
     )
-    return _sum(parts) + ("" if math.isnan(total) else f" = {show_number(total)}")
-
-
-def _signed(weight: int, factor: str) -> str:
-    return f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight)} * '}{factor}"
-
-
-def _sum(parts: list[str]) -> str:
-    joined = " ".join(parts) or "+ 0"
-    return joined[2:] if joined.startswith("+") else f"-{joined[2:]}"
+    return weighted_sum(parts) + ("" if math.isnan(total) else f" = {show_number(total)}")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 from stochmodel.errors import UsageError
 from stochmodel.limit.course import Course, Task
 from stochmodel.limit.recursion import Recursion
@@ -13,13 +15,14 @@ class RecursionRunner(LimitRunner):
     """The recursion of conditional means. It is computed exactly, but is the mean only of a linear model."""
 
     title = "the recursion of conditional means"
+    equations: ClassVar[type[Recursion]] = Recursion
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         if job.rtol is not None or job.atol is not None:
             hint = "The recursion is computed exactly: leave them out."
             raise UsageError("--rtol and --atol have no meaning in discrete time", hint=hint)
-        self.recursion = Recursion(self.model)
+        self.recursion = self.equations(self.model)
         self.notes.append(
             "Each step replaces every draw by its mean, given the state. For a nonlinear model this is not "
             "the mean of the process, which 'run' estimates and 'analyze' gives exactly."

@@ -1,0 +1,1 @@
+"""The limit at rest: equilibria, their stability, and the reproduction number."""

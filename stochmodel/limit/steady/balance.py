@@ -1,0 +1,141 @@
+"""The net flows of a model in a state that has been held for ever, and their derivatives."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from stochmodel.compiler.conserved import conserved_sums
+from stochmodel.compiler.model import CompartmentModel
+from stochmodel.expr import terms
+from stochmodel.expr.evaluate import Floats, evaluate, value_of
+from stochmodel.expr.laws import Law
+from stochmodel.expr.terms import Term
+from stochmodel.limit.compiled import bind_all
+from stochmodel.limit.flows import given_by, mean_flow, proportional_to, variable
+from stochmodel.limit.stays import loss_rate, losses, running_law, stays_of, with_flows, without_exponentials
+from stochmodel.limit.steady.race import Race
+from stochmodel.limit.system import Derivatives
+from stochmodel.native.functions import Functions
+
+# Derivatives are taken this far inside, so that a guard such as `I > 0` is on for the first few cases.
+_INSIDE = 1e-100
+_MOST_DENSE = 50_000
+
+
+class Balance:
+    """States are the compartments alone. A clock's flow is its rate at equilibrium times its compartment.
+
+    In discrete time the net flow is the change in one step, so its zeros are the fixed points.
+    """
+
+    def __init__(self, model: CompartmentModel) -> None:
+        self.model = model = without_exponentials(model)
+        self.size, self.constants = len(model.compartments), model.values
+        self.initial = np.array(evaluate([v.initial for v in model.variables], self.constants))
+        self.start = self.initial[: self.size]
+        self.stays = stays_of(model)
+        clocks = [k for stay in self.stays for k in stay.clocks]
+        self.rings = slice(len(self.initial), len(self.initial) + len(clocks))
+        self.races = [Race([self._law(k) for k in stay.clocks], stay.stages) for stay in self.stays]
+        ringing = with_flows(model, {k: variable(self.rings.start + i) for i, k in enumerate(clocks)})
+        flows = [mean_flow(ringing, branch) for branch in ringing.branches]
+        factors = proportional_to([flow.rate for flow in flows])
+        rates = [
+            flow.rate
+            if branch.transition in clocks
+            else flow.where_occupied(i for i in flow.sources if not bits >> i & 1)
+            for branch, flow, bits in zip(model.branches, flows, factors, strict=True)
+        ]
+        loss_rates = [
+            terms.total(loss_rate(model, branch, stay.compartment) for branch in losses(model, stay))
+            for stay in self.stays
+        ]
+        self.flow_count = len(flows)
+        self._where = Derivatives([*rates, *loss_rates], self.rings.stop)
+        self._vector = np.append(self.initial, np.zeros(len(clocks)))
+        functions = Functions(rates, loss_rates or [terms.ZERO], self._where.terms)
+        self._flows, self._losses, self._derivatives = bind_all(functions, self.constants, self._vector)
+
+        effects = sparse.lil_array((self.size, len(flows)))
+        for j, flow in enumerate(flows):
+            for i, change in flow.effect:
+                if i < self.size:
+                    effects[i, j] = change
+        self.effects: Any = effects.toarray() if self.size * len(flows) <= _MOST_DENSE else effects.tocsr()
+        self.magnitudes = abs(self.effects)
+        sums = conserved_sums(model)
+        self.sums = np.zeros((len(sums), self.size))
+        for row, weights in zip(self.sums, sums, strict=True):
+            row[list(weights)] = list(weights.values())
+        self.totals = self.sums @ self.start
+        # One compartment of each sum follows from the others; a large one where there is a choice.
+        order = linalg.qr(self.sums, mode="r", pivoting=True)[1] if sums else np.arange(self.size)
+        self.dependent = np.sort(order[: len(sums)])
+
+    def _law(self, clock: int) -> Law | None:
+        transition = self.model.transitions[clock]
+        is_on = value_of(transition.guard, self.constants, self.initial, 0.0)
+        return running_law(transition, self.constants, self.initial) if is_on else None
+
+    def loss_rates(self, state: Floats) -> list[float]:
+        """The rate that competes with the clocks of each stay. It leaves the flows of the clocks in place."""
+        self._vector[: self.size] = np.maximum(state, _INSIDE)
+        if not self.stays:
+            return []
+        rates: list[float] = np.nan_to_num(self._losses(0.0)).tolist()
+        self._vector[self.rings] = np.concatenate(
+            [
+                r.rates(x) * self._vector[s.compartment]
+                for s, r, x in zip(self.stays, self.races, rates, strict=True)
+            ]
+        )
+        return rates
+
+    def flows(self, state: Floats) -> Floats:
+        if self.stays:
+            self.loss_rates(state)
+            self._vector[self.rings] *= [state[s.compartment] > 0 for s in self.stays for _ in s.clocks]
+        self._vector[: self.size] = state
+        flows = self._flows(0.0).copy()
+        if not math.isfinite(flows.sum()):  # 0/0 is harmless in a flow whose source is empty
+            flows[[any(state[i] <= 0 for i, _ in branch.needs) for branch in self.model.branches]] = 0
+        return flows
+
+    def flows_inside(self, state: Floats) -> Floats:
+        return self.flows(np.maximum(state, _INSIDE))
+
+    def partials(self, state: Floats) -> tuple[Floats, Floats, Floats]:
+        """The derivatives of the flows by compartment and by clock's flow; and of the loss rates."""
+        self.loss_rates(state)
+        table = np.zeros((self.flow_count + len(self.stays), self.rings.stop))
+        table[self._where.rows, self._where.columns] = self._derivatives(0.0)
+        flows, loss_rates = table[: self.flow_count], table[self.flow_count :, : self.size]
+        return flows[:, : self.size], flows[:, self.rings], np.nan_to_num(loss_rates)
+
+    def slopes(self, state: Floats) -> Floats:
+        """The derivatives of `flows`."""
+        by_state, by_rings, of_losses = self.partials(state)
+        rings = []
+        for stay, race, loss, gradient in zip(
+            self.stays, self.races, self.loss_rates(state), of_losses, strict=True
+        ):
+            rings.append(np.outer(race.slopes(loss), gradient * state[stay.compartment]))
+            rings[-1][:, stay.compartment] += race.rates(loss)
+        return by_state + by_rings @ np.vstack(rings) if rings else by_state
+
+    def entries(self, compartment: int) -> Floats:
+        """How many individuals each flow puts into a compartment."""
+        return np.array([given_by(branch).get(compartment, 0.0) for branch in self.model.branches])
+
+    def plain_model(self, start: Floats) -> CompartmentModel:
+        """The bare transitions from another state, with each clock at its constant rate in that state."""
+        totals: dict[int, Term] = {}
+        for stay, race, loss in zip(self.stays, self.races, self.loss_rates(start), strict=True):
+            for clock, rate in zip(stay.clocks, race.rates(loss), strict=True):
+                totals[clock] = variable(stay.compartment) * float(rate)
+        return replace(with_flows(self.model, totals), events=(), trackers=(), stop=None)

@@ -1,0 +1,46 @@
+"""`--method ode` for a model with `after`."""
+
+from __future__ import annotations
+
+from stochmodel.limit.course import Course, Task
+from stochmodel.limit.memory.refinement import solve_refined
+from stochmodel.limit.memory.steps import SojournRecursion
+from stochmodel.limit.memory.system import SojournSystem
+from stochmodel.limit.solution import RTOL, Tolerances
+from stochmodel.runners.base import Job
+from stochmodel.runners.ode_base import LimitRunner
+from stochmodel.runners.recursion import RecursionRunner
+
+_RTOL_WITH_MEMORY = 1e-9
+
+
+class SojournRunner(LimitRunner):
+    """The delay or integral equations of a large population, with an error estimated by refinement."""
+
+    title = "the large-population limit"
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self.system = SojournSystem(self.model)
+        rtol = job.rtol or (_RTOL_WITH_MEMORY if self.system.remembered else RTOL)
+        self.tolerances = Tolerances(rtol, job.atol or rtol / 100, traces=job.atol is None)
+        self.details = {"rtol": rtol, "atol": self.tolerances.atol, "error": 0.0}
+        self.notes.append("")
+
+    def solve(self, task: Task) -> Course:
+        course = solve_refined(self.system, task, self.tolerances)
+        error = self.details["error"] = max(self.details["error"], float(f"{course.error:.2g}"))
+        kind = (
+            "Delay or integral equations" if self.system.remembered else "Differential equations, by stages"
+        )
+        self.notes[0] = (
+            f"{kind}, solved with rtol {self.tolerances.rtol:g}. Refinement puts the error of any "
+            f"compartment at about {error:g} or less. They leave out chance, such as early extinction."
+        )
+        return course
+
+
+class SojournRecursionRunner(RecursionRunner):
+    """The recursion of conditional means, with each stay rounded up to whole steps."""
+
+    equations = SojournRecursion
