@@ -1,0 +1,1 @@
+"""Compiles individual-based models."""

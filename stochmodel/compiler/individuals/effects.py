@@ -1,0 +1,135 @@
+"""Compiles what happens at a jump: new states, newborns and newcomers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+from stochmodel.compiler.individuals.census import Census
+from stochmodel.compiler.individuals.model import Assignment, Cohort
+from stochmodel.compiler.individuals.resolution import lower_state, remedy_for_attribute, remedy_for_state
+from stochmodel.compiler.namespace import FAULTY, Scope
+from stochmodel.compiler.resolution import lower, lower_law
+from stochmodel.compiler.transitions import SPLIT_TOLERANCE
+from stochmodel.errors import Place, listing
+from stochmodel.expr import terms
+from stochmodel.expr.distributions import Distribution, Requirement, require
+from stochmodel.expr.terms import ONE, ZERO, Term, apply
+from stochmodel.expr.text import Faulty, Text
+
+Value: TypeAlias = Text | Mapping[Text, Text]
+
+
+def sums_to_one(total: Term) -> Term:
+    return apply("le", apply("abs", total - 1), SPLIT_TOLERANCE)
+
+
+class EffectCompiler:
+    """For one row, arrival or entry of the population."""
+
+    def __init__(self, names: Census, scope: Scope = Scope.STATE) -> None:
+        self.names, self.scope = names, scope
+        self.requirements: list[Requirement] = []
+
+    def require(self, requirement: Requirement) -> None:
+        if requirement.condition.is_constant:
+            self.names.require(requirement)
+        else:
+            self.requirements.append(requirement)
+
+    def attribute(self, name: Text, where: str, *other_keys: str) -> int | None:
+        if name not in self.names.positions and not isinstance(name, Faulty):
+            hint = remedy_for_attribute(self.names, name, *other_keys)
+            self.names.problems.add(f"unknown attribute '{name}' in {where}", name.place, hint)
+        return self.names.positions.get(name)
+
+    def label(self, index: int, label: Text, where: str) -> int | None:
+        attribute = self.names.attributes[index]
+        if label in attribute.states:
+            return attribute.states.index(label)
+        if not isinstance(label, Faulty):
+            hint = remedy_for_state(self.names, attribute, label)
+            self.names.problems.add(
+                f"'{attribute.name}' has no state '{label}' in {where}", label.place, hint
+            )
+        return None
+
+    def assignment(self, index: int, value: Value, where: str, place: Place) -> Assignment:
+        attribute = self.names.attributes[index]
+        if isinstance(value, Text):
+            state = lower_state(self.names, value, attribute, where, self.scope)
+            message = f"the value in {where} is no state of '{attribute.name}'"
+            hint = f"Its states are {listing(attribute.states)}."
+            self.require(Requirement(apply("ge", state, 0), state, message, value.place, hint))
+            return Assignment(index, (state,), (ONE,))
+        states = [self.label(index, label, where) or 0 for label in value]
+        shares = [lower(self.names, text, where, self.scope) for text in value.values()]
+        for share, (label, text) in zip(shares, value.items(), strict=True):
+            self.require(
+                require(share, "probability", f"the probability of '{label}' in {where}", text.place)
+            )
+        total = terms.total(shares)
+        message = f"the probabilities of '{attribute.name}' in {where} sum to {{}}, not to 1"
+        self.require(
+            Requirement(sums_to_one(total), total, message, place, "Write the last as 1 minus the others.")
+        )
+        return Assignment(index, tuple(map(terms.number, states)), tuple(share / total for share in shares))
+
+    def cohort(self, spec: Mapping[Text, Value], where: str, place: Place, *other_keys: str) -> Cohort:
+        """`other_keys` are the caller's concern, unless an attribute has such a name."""
+        names = self.names
+        assignments = [Assignment(i, (ZERO,), (ONE,)) for i in range(len(names.attributes))]
+        count: Term | Distribution = ONE
+        ages: dict[int, Term | Distribution] = {}
+        for key, value in spec.items():
+            if key == "count":
+                count = self.count(self.scalar(key, value), f"'count' of {where}")
+            elif key == "age" and (key not in names.positions or self.holds_ages(value)):
+                ages = self.ages(key, value, f"'age' of {where}")
+            elif key in names.positions:
+                index = names.positions[key]
+                assignments[index] = self.assignment(index, value, where, key.place)
+            elif key not in other_keys:
+                self.attribute(key, where, "count", "age", *other_keys)
+        return Cohort(count, tuple(assignments), ages, place)
+
+    def scalar(self, key: Text, value: Value) -> Text:
+        if isinstance(value, Text):
+            return value
+        self.names.problems.add(f"'{key}' takes one value, not a mapping", key.place, "Write an expression.")
+        return Faulty("", key.place)
+
+    def count(self, text: Text, where: str) -> Term | Distribution:
+        # The size of the first population is drawn with the parameters, once for a run.
+        lowering = lower_law if self.scope is Scope.STATE else lower
+        count = lowering(self.names, text, where, self.scope)
+        if isinstance(count, Term):
+            self.require(
+                require(count, "count", where, text.place, "Write round(...) around it, or draw it.")
+            )
+            return count if count.op == "number" and count.value.is_integer() else apply("round", count)
+        if not count.is_count:
+            hint = "Use poisson, binomial, bernoulli, geometric or negative_binomial."
+            self.names.problems.add(f"{where} is not a distribution of counts", count.place, hint)
+        self.requirements += [r for r in count.requirements if not r.condition.is_constant]
+        return count
+
+    def holds_ages(self, value: Value) -> bool:
+        """An attribute may be called 'age' too."""
+        return not isinstance(value, Text) and all(key in self.names.positions for key in value)
+
+    def ages(self, key: Text, value: Value, where: str) -> dict[int, Term | Distribution]:
+        names = self.names
+        if isinstance(value, Text):
+            if len(names.attributes) > 1:
+                hint = f"Each has its own clock: write 'age: {{{names.attributes[0].name}: {value}}}'."
+                names.problems.add(f"{where} does not name an attribute", key.place, hint)
+            value = {Text(names.attributes[0].name, key.place): value}
+        ages = {}
+        for name, text in value.items():
+            age = lower_law(names, text, where, Scope.SETTING, duration=True)
+            if isinstance(age, Term) and not names.require(require(age, "non-negative", where, text.place)):
+                age = FAULTY
+            if (index := self.attribute(name, where)) is not None:
+                ages[index] = age
+        return ages

@@ -1,0 +1,1 @@
+"""Solves small closed populations of individuals by renewal equations."""

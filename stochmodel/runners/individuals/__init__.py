@@ -1,0 +1,1 @@
+"""Simulates individual-based models."""

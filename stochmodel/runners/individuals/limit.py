@@ -1,0 +1,37 @@
+"""`--method ode` for individuals whose laws are all exponential."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from stochmodel.compiler.draws import Block
+from stochmodel.compiler.individuals.model import IndividualModel
+from stochmodel.expr import terms
+from stochmodel.markov.individuals.lumping import Lumping
+from stochmodel.runners.base import Job, Pulse, Runner, Runs
+from stochmodel.runners.ode import OdeRunner
+
+
+class LimitRunner(Runner):
+    """The mean-field equations of the numbers in each class."""
+
+    title = OdeRunner.title
+    deterministic = True
+    threaded = False
+
+    def __init__(self, job: Job) -> None:
+        assert isinstance(job.model, IndividualModel)
+        super().__init__(job)
+        lumping = Lumping(job.model)
+        lumped = lumping.compartments()
+        self._classes = OdeRunner(replace(job, model=lumped))
+        self.notes, self.details = self._classes.notes, self._classes.details
+        self._sums = np.zeros((len(job.model.variables), len(lumped.variables)))
+        for variable, term in lumping.meanings.items():
+            self._sums[variable, terms.indices([term], "state")] = 1
+
+    def run(self, block: Block, pulse: Pulse) -> Runs:
+        runs = self._classes.run(block, pulse)
+        return replace(runs, grid=self._sums @ runs.grid, state=runs.state @ self._sums.T)

@@ -1,0 +1,179 @@
+"""The event loop. Rows without memory are pooled for the direct method; the others wait in a queue.
+
+A jump is finished in turns (its newborns, then the new counts, then the clocks that these affect),
+so that the loop can return to Python between any two of them.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from stochmodel.laws.loop import Laws, begin_laws
+from stochmodel.native.jit import inlined, lean_loop
+from stochmodel.native.variates import uniform
+from stochmodel.runners import course as shared
+from stochmodel.runners import thinning
+from stochmodel.runners.between import next_change, pass_time
+from stochmodel.runners.course import GOING, NOW, Course
+from stochmodel.runners.individuals.herd import introduce, mark, set_due, stay_of
+from stochmodel.runners.individuals.jumps import apply_row, bear
+from stochmodel.runners.individuals.layout import (
+    AFFECTED,
+    BAD_LAW,
+    BAD_STAY,
+    CLOCK,
+    CLOCKS_END,
+    FOUNDED,
+    KERNEL,
+    MARK,
+    NONE,
+    ONE_LAW,
+    QUEUED,
+    RACERS,
+    ROW,
+    SIZE,
+    SOURCE,
+    START,
+    UNBORN,
+    UNSETTLED,
+    WAITING,
+    WRITTEN,
+    Herd,
+    Plan,
+)
+from stochmodel.runners.individuals.timers import heed_signals, pick, read_shares, set_clock
+from stochmodel.runners.thinning import INVALID, NEVER, NOTHING, Rates
+
+
+@lean_loop
+def advance(course: Course, plan: Plan, herd: Herd, rates: Rates, laws: Laws) -> int:
+    counts = herd.counts
+    while shared.take_fuel(course):
+        status, row, slot, now = GOING, NONE, NONE, course.clock[NOW]
+        if not course.control[shared.RUNNING]:
+            status = _next_run(course, plan, herd, rates, laws)
+        elif counts[UNBORN]:
+            status = bear(course, plan, herd, laws, now)
+        elif counts[FOUNDED] < len(plan.rows):
+            row = counts[FOUNDED]
+            counts[FOUNDED] += 1
+        elif counts[UNSETTLED]:
+            _settle(course, plan, herd, now)
+        elif counts[WAITING]:
+            entry = int(herd.waiting[counts[WAITING] - 1])
+            status = set_clock(course, plan, herd, laws, entry, now)
+            if status == GOING:
+                herd.entries[entry, MARK] = 0
+                counts[WAITING] -= 1
+        else:
+            status, row, slot = _next_jump(course, plan, herd, rates)
+        if row != NONE:
+            status = apply_row(course, plan, herd, laws, row, slot, course.clock[NOW])
+        if status != GOING:
+            outdated = row == NONE and herd.reading[0] < math.inf and not counts[UNBORN]
+            if not (outdated and (status == shared.BAD_RATE or BAD_STAY <= status <= BAD_LAW)):
+                return status
+            herd.reading[0], counts[UNSETTLED] = 0.0, 1  # the fault may lie in the reading, so end the step
+    return shared.PAUSED
+
+
+@inlined
+def _next_run(course: Course, plan: Plan, herd: Herd, rates: Rates, laws: Laws) -> int:
+    if not shared.begin_run(course):
+        return shared.DONE
+    thinning.reset(rates)
+    begin_laws(laws, course.control[shared.RUN])
+    for i in range(len(course.state)):  # the founders are counted as they are made
+        course.state[i] = 0.0
+    for pool in range(len(herd.pools)):
+        herd.pools[pool, SIZE] = 0
+    for i in range(len(herd.signals)):
+        herd.signals[i] = math.nan
+    for i in range(WRITTEN):
+        herd.counts[i] = 0
+    herd.counts[FOUNDED], herd.counts[UNSETTLED], herd.reading[0] = plan.founders, 1, 0.0
+    course.state[plan.drawn_at] = -math.inf
+    return GOING
+
+
+@inlined
+def _settle(course: Course, plan: Plan, herd: Herd, now: float) -> None:
+    herd.counts[UNSETTLED] = 0
+    if herd.reading[0] <= now:
+        herd.reading[0] = math.inf
+        if plan.prior:
+            course.state[plan.drawn_at] = now
+        for i in range(course.grid.shape[1] if plan.step else 0):
+            course.state[plan.frozen_at + i] = course.state[i]
+    if shared.look(course, now):
+        shared.end_run(course, now, shared.STOPPED)
+    elif len(plan.signals):
+        heed_signals(course, plan, herd, now)
+
+
+@inlined
+def _next_jump(course: Course, plan: Plan, herd: Herd, rates: Rates) -> tuple[int, int, int]:
+    """Move on to whatever comes next. Returns a status and, if that is a jump, its row and its slot."""
+    now, due = course.clock[NOW], herd.dues[0] if herd.counts[QUEUED] else math.inf
+    planned = min(due, herd.reading[0])
+    limit = min(planned, course.until)
+    time, branch = thinning.next_jump(course, rates, now, limit)
+    at_rest = (branch == NEVER or time == limit == math.inf) and planned == math.inf
+    if time > limit:
+        time, branch = limit, NOTHING
+    change = next_change(course, now, time) if plan.timed_signals or not at_rest else math.inf
+    if math.isnan(change):
+        return shared.UNRESOLVED, NONE, NONE
+    if change < math.inf:
+        time, branch = change, NOTHING
+    elif at_rest:
+        shared.end_run(course, now, shared.ABSORBED)
+        return GOING, NONE, NONE
+    pass_time(course, now, time)
+    if branch == INVALID:
+        return shared.BAD_RATE, NONE, NONE
+    if branch < 0 and time == course.until and min(due, change) > time:
+        shared.end_run(course, time, shared.STOPPED if shared.look(course, time) else shared.REACHED_UNTIL)
+        return GOING, NONE, NONE
+    if not shared.take_step(course):
+        return shared.TOO_MANY_STEPS, NONE, NONE
+    herd.counts[UNSETTLED] = 1
+    if branch >= 0:
+        row, pool, entry = plan.branches[branch, ROW], plan.branches[branch, SOURCE], NONE
+        if pool != NONE:
+            position = int(uniform(course.stream) * herd.pools[pool, SIZE])
+            entry = int(herd.members[herd.pools[pool, START] + position])
+    elif time == due < change:
+        row, entry = NONE, int(herd.queue[0])
+    else:
+        return GOING, NONE, NONE
+    slot = entry // plan.attributes if plan.attributes > 1 else entry
+    if entry != NONE:
+        introduce(plan, herd, course.state, slot, time)
+    if branch < 0:
+        status, row = _ring(course, plan, herd, entry, entry - slot * plan.attributes, time)
+        if row == NONE:
+            return status, NONE, NONE
+    course.clock[shared.EVENTS] += 1
+    following = np.ceil(time / plan.step - 1e-9) * plan.step if plan.step else time
+    herd.reading[0] = min(herd.reading[0], following if following > time * (1 + 1e-12) else time)
+    return GOING, row, slot
+
+
+@inlined
+def _ring(course: Course, plan: Plan, herd: Herd, entry: int, attribute: int, now: float) -> tuple[int, int]:
+    """The row of a clock that is due; NONE if a jump at the same instant has turned it off."""
+    stay, clock = stay_of(plan, herd, entry, attribute), int(herd.entries[entry, CLOCK])
+    if not read_shares(course, plan, herd, stay, now):
+        return BAD_STAY, NONE
+    first, kernel = plan.stays[stay, RACERS], plan.stays[stay, KERNEL]
+    if clock >= kernel and plan.stays[stay, ONE_LAW]:
+        count = plan.stays[stay, CLOCKS_END] - kernel
+        clock = kernel + max(pick(herd.shares, kernel - first, count, 1, course.stream), 0)
+    if herd.shares[clock - first]:
+        return GOING, plan.clocks[clock, ROW]
+    set_due(plan, herd, entry, math.inf)
+    mark(herd, entry, AFFECTED)
+    return GOING, NONE
