@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from stochmodel import limits
 from stochmodel.compiler.chain_model import ChainModel
+from stochmodel.compiler.individuals.model import IndividualModel
 from stochmodel.compiler.model import CompartmentModel, Model, Source
 from stochmodel.compiler.queries import option_count, option_number
 from stochmodel.compiler.schedule import Times, make_schedule
@@ -38,19 +39,29 @@ def analyze(
 
     Work that is expected to take more than `seconds` in all, judging by sizes alone, raises LimitError.
     """
+    if isinstance(model, IndividualModel) and model.is_markov:
+        from stochmodel.markov.individuals.build import as_compartments
+
+        model, target = as_compartments(model, target)
     given = model
     model = _model_of(model) if isinstance(model, Chain) else model
     step = _step(model, dt)
     schedule = make_schedule(model, until, every, at, discrete=model.discrete or step is not None)
     most = option_count(model, max_states, "--max-states", limits.COUNT)
-    chain = _chain_of(given, most)
     sections = _sections(show)
     for section, option, value in (("passage", "--target", target), ("joint", "--joint A,B", joint)):
         if section in sections and value is None:
             raise UsageError(f"--show {section} needs {option}")
     pair = None if joint is None else _pair(model, joint)
+    if isinstance(model, IndividualModel):
+        from stochmodel.markov.individuals.analysis import PopulationAnalysis
+
+        others = {"--target": target, "--dt": dt}
+        return PopulationAnalysis(
+            model, schedule, most, seconds, show=sections, laws=at is not None, joint=pair, options=others
+        )
     return Analysis(
-        Study(model, chain, schedule, most, step, seconds),
+        Study(model, _chain_of(given, most), schedule, most, step, seconds),
         show=sections,
         laws=at is not None,
         target=target,
