@@ -44,11 +44,11 @@ def analysis_columns(analysis: Analysis) -> Columns:
         for piece in pieces:
             cells[start : (start := start + len(piece["value"]))] = piece.get(header, empty)
         columns.append((header, cells))
-    values: list[float] = [value for piece in pieces for value in piece["value"]]
-    if any(isinstance(value, Beyond) for value in values):  # a float cannot hold these, but their digits can
-        spelt = [str(x) if isinstance(x, Beyond) else float(x) for x in values]
-        return [*columns, ("value", np.array(spelt, object))]
-    return [*columns, ("value", np.array(values, float))]
+    values: list[Any] = [value for piece in pieces for value in piece["value"]]
+    if not any(isinstance(value, Beyond) for value in values):
+        return [*columns, ("value", np.array(values, float))]
+    values = [str(x) if isinstance(x, Beyond) else float(x) for x in values]  # a float cannot hold those
+    return [*columns, ("value", np.array(values, object))]
 
 
 def _section(analysis: Analysis, name: str) -> Iterator[Rows]:

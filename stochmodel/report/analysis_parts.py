@@ -57,6 +57,10 @@ def filled(rows: Sequence[int | None], cell: Callable[[int], str], gap: str = ""
     return [gap if row is None else cell(row) for row in rows]
 
 
+def column_width(column: tuple[str, Cells]) -> int:
+    return max(map(cell_len, [column[0], *column[1]])) + _COLUMN_GAP
+
+
 def side_by_side(
     corner: str, labels: Cells, columns: Sequence[tuple[str, Cells]], width: int, *, left: bool = True
 ) -> Part:
@@ -65,7 +69,7 @@ def side_by_side(
     blocks: list[list[tuple[str, Cells]]] = [[]]
     used = 0
     for header, cells in columns:
-        size = max(map(cell_len, [*header.split("\n"), *cells])) + _COLUMN_GAP
+        size = column_width((header, cells))
         if used + size > room and blocks[-1]:
             blocks.append([])
             used = 0
@@ -107,7 +111,7 @@ def law_table(name: str, laws: Mapping[str, Law], width: int, *, binned: bool) -
     sums = np.add.reduceat(mass, cuts[:-1], axis=1)
     columns = [(header, [exact(p) for p in row]) for header, row in zip(laws, sums, strict=True)]
     if len(laws) == 1:
-        columns.append(("this or less", [exact(min(p, 1)) for p in np.cumsum(sums[0])]))
+        columns.append(("this or less", [number(min(p, 1), 6) for p in np.cumsum(sums[0])]))
     return side_by_side(name, [values(*pair) for pair in pairwise(cuts.tolist())], columns, width, left=False)
 
 

@@ -62,12 +62,12 @@ def _asked(a: Analysis) -> Iterator[Panel]:
     if "joint" in a.sections and len(a.joint.probabilities):
         yield "Joint law", partial(_draw_joint, joint=a.joint)
     if "passage" in a.sections and a.passage.survival is not None and a.passage.density is not None:
-        density = "probability of arriving" if a.discrete else "density"
-        for title, label, curve in (
-            ("Survival until the target", "probability of not being there yet", a.passage.survival),
-            ("First-passage time", density, a.passage.density),
-        ):
-            yield title, partial(_draw_curves, a=a, curves={"": curve}, label=label)
+        survival = {"": a.passage.survival}
+        yield (
+            "Survival",
+            partial(_draw_curves, a=a, curves=survival, label="probability of not being there yet"),
+        )
+        yield "First-passage time", partial(_draw_arrival, a=a, density=a.passage.density)
 
 
 def _chain(a: Analysis) -> Iterator[Panel]:
@@ -229,6 +229,15 @@ def _draw_curves(panel: Axes, a: Analysis, curves: Mapping[str, Floats], label: 
         panel.set_ylim(bottom=0)
     if any(curves):
         panel.legend(lines, list(map(short, curves)), frameon=False, fontsize=8)
+
+
+def _draw_arrival(panel: Axes, a: Analysis, density: Floats) -> None:
+    assert a.time is not None
+    if not a.discrete:
+        return _draw_curves(panel, a, {"": density}, "density")
+    panel.vlines(a.time, 0, density, color=COLOURS[0], lw=min(6, max(0.5, 150 / len(density))))
+    panel.set(xlabel="step", ylabel="probability of arriving", ylim=(0, None))
+    panel.locator_params(axis="x", integer=True)
 
 
 def _draw_series(panel: Axes, a: Analysis, series: Series) -> None:

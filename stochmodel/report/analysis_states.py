@@ -8,13 +8,25 @@ import numpy as np
 
 from stochmodel.markov.analysis import Analysis
 from stochmodel.markov.results import Table, Vector
-from stochmodel.report.analysis_parts import GAP, Cells, Part, block, ends, exact, filled, side_by_side, some
+from stochmodel.report.analysis_parts import (
+    GAP,
+    Cells,
+    Part,
+    block,
+    column_width,
+    ends,
+    exact,
+    filled,
+    side_by_side,
+    some,
+)
 from stochmodel.report.style import plural, table, text
 
 # By default, and for a section that was asked for by name.
 _ROWS, _ASKED_ROWS = 20, 200
 _MATRIX_SIDE, _ASKED_MATRIX_SIDE = 12, 50
-_LIKELIEST, _CORNER = 8, 7
+_LIKELIEST, _CORNER, _ENDINGS = 8, 7, 6
+_MATRIX_CORNER = "from \\ to"
 
 
 class StateTables:
@@ -74,6 +86,10 @@ class StateTables:
 
     def _classes(self) -> Part:
         classes = self.analysis.classes
+        if len(classes) > _ROWS and "classes" not in self.analysis.show:
+            self.cut.append("classes")
+            closed = int(classes.recurrent.sum())
+            return text(f"Communicating classes: {closed:,} recurrent, {len(classes) - closed:,} transient.")
         periods = self.analysis.discrete
         rows = []
         for k in self.rows(len(classes), "classes"):
@@ -112,11 +128,11 @@ class StateTables:
             law = a.stationary[k]
             kept = self.likeliest(law.array, *sections)
             columns: list[tuple[str, Cells]] = [("probability", [exact(law.at(j)) for j in kept])]
-            meaning = "The long-run share of time in each state"
+            meaning = "The long-run share of time"
             if times is not None:
                 positions = np.searchsorted(times.states.indices, law.states.indices[kept]).tolist()
                 columns.append(("mean recurrence time", [exact(times.at(j)) for j in positions]))
-                meaning += f", and the mean {self.time} to return"
+                meaning += f", and the mean {self.time} between visits"
             title = "Stationary law" + (f" of class {numbers[k]}" if len(a.stationary) > 1 else "")
             labels = [law.states[j] for j in kept]
             content = side_by_side("state", labels, columns, self.width)
@@ -145,14 +161,16 @@ class StateTables:
         if "absorption_probability" in self.has:
             chances = a.absorption_probability
             kept = {k: chances.row(k) for k in rows if k is not None}
-            count = min(len(chances.columns), self.most("absorption_probability") * 3 // 10)
-            if count < len(chances.columns):
+            count = min(len(chances.columns), _ASKED_MATRIX_SIDE)
+            if "absorption_probability" not in a.show and (count == 1 or count > _ENDINGS):
+                count = 0
+            if max(count, 1) < len(chances.columns):
                 self.cut.append("absorption_probability")
             for j, label in enumerate(chances.columns[:count]):
                 columns.append(
                     (f"ends in {label}", ["" if k is None else exact(kept[k].at(j)) for k in rows])
                 )
-            meanings.append("the probability of ending in each absorbing state")
+            meanings += ["the probability of ending in each absorbing state"] * bool(count)
         content = side_by_side("from", filled(rows, states.__getitem__, GAP), columns, self.width)
         yield block("Absorption", f"From each transient state: {', and '.join(meanings)}.", content)
 
@@ -180,6 +198,8 @@ class StateTables:
                 yield block(title, "", text("All are 1: every state is sure to be reached from every other."))
             elif len(values) > _MATRIX_SIDE and name not in a.show:
                 self.cut.append(name)
+            elif name == "first_passage" and name not in a.show and _never_sure(values):
+                yield block(title, "", text("All are infinite: no state is sure to be reached from another."))
             else:
                 yield self._matrix(name, title, meaning, values)
 
@@ -199,15 +219,26 @@ class StateTables:
             self.cut.append(name)
             title += f": the first {side} of {plural(len(values), 'row')} and columns"
         wanted = values.columns.indices[:side]
-        cells = []
+        numbers = []
         for row in values.values()[:side]:
-            positions = np.searchsorted(row.states.indices, wanted).clip(max=len(row) - 1).tolist()
-            present = [
-                len(row) and row.states.indices[k] == j for k, j in zip(positions, wanted, strict=True)
+            kept = np.flatnonzero(np.isin(row.states.indices, wanted)).tolist()
+            present = {int(row.states.indices[k]): row.at(k) for k in kept}
+            numbers.append([present.get(state, 0.0) for state in wanted.tolist()])
+
+        def written(digits: int) -> list[tuple[str, Cells]]:
+            return [
+                (name, [exact(row[j], digits) for row in numbers])
+                for j, name in enumerate(values.columns[:side])
             ]
-            cells.append([exact(row.at(k), 4) if p else "0" for k, p in zip(positions, present, strict=True)])
-        columns = list(zip(values.columns[:side], zip(*cells, strict=True), strict=True))
-        return block(title, meaning, side_by_side("from \\ to", values.rows[:side], columns, self.width))
+
+        # A digit less is better than a matrix in two pieces.
+        room = self.width - max(map(len, [_MATRIX_CORNER, *values.rows[:side]]))
+        columns = next((c for c in map(written, (4, 3)) if sum(map(column_width, c)) <= room), written(4))
+        return block(title, meaning, side_by_side(_MATRIX_CORNER, values.rows[:side], columns, self.width))
+
+
+def _never_sure(times: Table) -> bool:
+    return len(times) > 1 and all(x == 0 or str(x) == "inf" for row in times.values() for x in row.values())
 
 
 def part_of(shown: int, count: int) -> str:

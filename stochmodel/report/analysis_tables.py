@@ -21,6 +21,7 @@ from stochmodel.report.style import MOST_ROWS, heading, number, plural, text
 T = TypeVar("T")
 
 _SERIES_SHOWN, _LAWS_SHOWN, _LAW_TIMES, _JOINT_SIDE = 12, 4, 6, 25
+_ALL_TIMES = 21
 
 
 def split_states(analysis: Analysis, found: Mapping[str, T]) -> tuple[dict[str, T], dict[str, T]]:
@@ -118,9 +119,7 @@ class _Tables(StateTables):
         parts = [side_by_side("state", [law.states[k] for k in kept], [column], self.width)]
         if result.quantities and len(kept) > 1:
             parts += [Text(), self._summaries(result.quantities, "quasi_stationary")]
-        rate = (
-            f"Decay rate: {exact(result.decay_rate)} per {unit}. In the end, survival falls as exp(-rate t)."
-        )
+        rate = f"Decay rate: {exact(result.decay_rate)} per {unit}. Survival ends up as exp(-rate t)."
         title = "Quasi-stationary law" + part_of(len(kept), len(law))
         yield block(
             title, "Where the process is after a long time, if it is not yet absorbed.", *parts, text(rate)
@@ -153,8 +152,10 @@ class _Tables(StateTables):
         time = self.analysis.time
         assert time is not None
         rows = shown_times(len(time))
-        if len(time) <= self.most(section):
+        if len(time) <= max(self.most(section), _ALL_TIMES):
             rows = list(range(len(time)))
+        elif self.analysis.discrete:  # even steps alone would hide a period
+            rows = sorted({*rows, 1, 2, len(time) - 2})
         return rows, "step" if self.analysis.discrete else "t", [f"{time[k]:.10g}" for k in rows]
 
     def series(self) -> Iterator[Part]:

@@ -24,7 +24,7 @@ _NODE, _BEND = 0.13, 0.18
 _TRANSIENT = ("0.55", "0.75", "0.35")
 
 
-def short(label: str, most: int = 16) -> str:
+def short(label: str, most: int = 20) -> str:
     return literal(label if len(label) <= most else f"{label[: most - 1]}…")
 
 

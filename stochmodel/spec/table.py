@@ -15,7 +15,6 @@ from stochmodel.errors import ModelError, Place, Problems, did_you_mean, listing
 from stochmodel.expr.evaluate import Floats
 from stochmodel.expr.text import Text
 from stochmodel.spec.document import Document
-from stochmodel.spec.files import read_text
 from stochmodel.spec.table_cells import REST, is_blank, number, split_lines
 from stochmodel.spec.table_layout import Layout, layouts
 
@@ -53,14 +52,14 @@ def read_beside(document: Document, name: Text) -> tuple[str, str]:
     if path.suffix.lower() in _WORKBOOKS:
         raise ModelError(f"'{name}' is a workbook", name.place, "Save the sheet as CSV, and name that file.")
     try:
-        found = path.is_file()
+        found = name in document.files or path.is_file()
         nearby = [] if found or not path.parent.is_dir() else [file.name for file in path.parent.iterdir()]
     except (OSError, ValueError):
         found, nearby = False, []
     if not found:
         hint = did_you_mean(path.name, nearby, "A file is looked for in the folder of the model.")
         raise ModelError(f"there is no file '{label}'", name.place, hint)
-    return read_text(path, label), label
+    return document.read(str(name), label), label
 
 
 def parse_cells(text: str, file: str) -> tuple[list[list[Text]], bool]:
@@ -96,7 +95,10 @@ def parse_table(
     fitting = list(filter(fits, readings))
     sound = [layout for layout in fitting if not layout.strays]
     if not fitting:
-        layout = min(readings, key=lambda layout: (len(layout.strays), layout.labelled + bool(layout.header)))
+        layout = min(
+            readings,
+            key=lambda layout: (len(layout.strays), (layout.label is not None) + bool(layout.header)),
+        )
         _report_strays(layout)
         rows, columns = (
             size if wanted is None else wanted for wanted, size in zip(shape, layout.shape, strict=True)
@@ -190,10 +192,7 @@ def match_labels(given: Sequence[Text] | None, wanted: Sequence[str], what: str)
         found = [positions.get(spelling(label), -1) for label in given]
         if sorted(found) == list(range(len(wanted))):
             return found
-    counts_too = all(re.search(r"\d$", label) for label in wanted) and _numbers_in(wanted) != sorted(
-        _numbers_in(wanted)
-    )
-    if is_placeholder(given) and not counts_too:
+    if is_placeholder(given) and not any(label in wanted for label in given) and _in_order(wanted):
         return list(range(len(wanted)))
     problems, seen = Problems(), set()
     for label in given:
@@ -207,13 +206,16 @@ def match_labels(given: Sequence[Text] | None, wanted: Sequence[str], what: str)
     raise AssertionError("labels that do not match have a problem")
 
 
-def _numbers_in(labels: Sequence[str]) -> list[int]:
-    return [int(re.findall(r"\d{1,18}", label)[-1]) for label in labels]
+def _in_order(labels: Sequence[str]) -> bool:
+    """False for labels such as S2, S1, with which '1' could mean the first or S1."""
+    numbers = [int(found[0]) for label in labels if (found := re.search(r"[0-9]{1,18}$", label))]
+    return len(numbers) < len(labels) or numbers == sorted(numbers)
 
 
 def _loosely(label: str) -> str:
     """Without the differences that a reader would not notice, nor the apostrophe that marks text."""
-    return " ".join(unicodedata.normalize("NFKC", label).removeprefix("'").casefold().split())
+    text = " ".join(unicodedata.normalize("NFKC", label).removeprefix("'").casefold().split())
+    return text if (value := number(text, ".")) is None else repr(value)
 
 
 def _as_r_name(label: str) -> str:

@@ -71,6 +71,8 @@ def number(cell: str, mark: str) -> float | None:
     if mark == "." and _PLAIN.fullmatch(cell):
         return float(cell)
     text = cell.translate(_SPELLINGS)
+    if text.startswith("(") and text.endswith(")"):  # as accounts write a negative number
+        text = f"-{text[1:-1]}"
     if fraction := _FRACTION.fullmatch(text):
         return int(fraction[1]) / int(fraction[2]) if int(fraction[2]) else None
     digits = text.removesuffix("%").rstrip()

@@ -8,23 +8,26 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from stochmodel.errors import ModelError, Place
 from stochmodel.expr.text import Text
-from stochmodel.spec.table_cells import Line, is_blank, is_entry
+from stochmodel.spec.table_cells import Line, is_blank, is_entry, number
 
 _WHOLE = re.compile(r"[-+]?[0-9]+")
+_TOTAL = re.compile(r"(row |column |grand )?(totals?|sums?)|all|summe|gesamt|somme|suma|Σ", re.IGNORECASE)
 _SAMPLE = 200
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The entries are cells `left` to `right - 1` of `body`. With `labelled`, the cell before is a label."""
+    """The entries are cells `left` to `right - 1` of `body`. Cell `label` of each row is its label."""
 
     header: Line | None
     body: Sequence[Line]
     left: int
     right: int
-    labelled: bool
+    label: int | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -41,9 +44,9 @@ class Layout:
 
     @cached_property
     def row_labels(self) -> list[Text] | None:
-        if not self.labelled:
+        if self.label is None:
             return None
-        return [Text(line.cells[self.left - 1], line.place(self.left - 1)) for line in self.body]
+        return [Text(line.cells[self.label], line.place(self.label)) for line in self.body]
 
     @cached_property
     def column_labels(self) -> list[Text] | None:
@@ -69,6 +72,8 @@ def layouts(lines: list[Line], file: str, square: bool) -> list[Layout]:
             )
     rows = [header, *body] if header else body
     used = [j for j in range(width) if any(line.cells[j] for line in rows if j < len(line.cells))]
+    if header is not None and (labelled := _with_text_labels(header, body, used[0], used[-1] + 1)):
+        return [labelled]
     found = _within(header, body, used[0], used[-1] + 1, square)
     if used[-1] - used[0] + 1 < width and header is None:  # the empty columns may be zeros
         found += _within(header, body, 0, width, square)
@@ -132,7 +137,8 @@ def _as_header(line: Line, row: Line, width: int) -> Line | None:
     cornerless = line.cells[0] and (row.cells[-1] or not line.cells[-1])
     if len(line.cells) == width - 1 and cornerless:
         line = replace(line, cells=["", *line.cells], indent=1)
-    needed = [j for j, cell in enumerate(row.cells[:width]) if cell][1:]
+    needed = [j for j, cell in enumerate(row.cells[:width]) if cell and is_entry(cell)]
+    needed = needed[is_entry(_filled(row)[0]) :]  # the first number may be a label
     fits = all(j < len(line.cells) and line.cells[j] for j in needed) and not any(line.cells[width:])
     return line if fits and (needed or width == 1 or len(_filled(line)) > 1) else None
 
@@ -140,6 +146,39 @@ def _as_header(line: Line, row: Line, width: int) -> Line | None:
 def _are_labels(cells: Sequence[str]) -> bool:
     """Whether the cells differ, and each is text or a whole number."""
     return len(set(cells)) == len(cells) and all(_WHOLE.fullmatch(c) or not is_entry(c) for c in cells)
+
+
+def _with_text_labels(header: Line, body: list[Line], left: int, right: int) -> Layout | None:
+    """The layout if the first or the last column is text. Totals and remarks in the margins are left out."""
+
+    def is_text(column: int) -> bool:
+        cells = [line.cells[column] for line in body if not is_blank(line.cells[column])]
+        return bool(cells) and not any(map(is_entry, cells))
+
+    label = next((column for column in (left, right - 1) if is_text(column)), None)
+    if label is None or right - left < 2 or len(header.cells) < right:
+        return None
+    left, right = (left + 1, right) if label == left else (left, right - 1)
+    body = [line for line in body if not all(map(is_blank, line.cells))]
+    down = {line.cells[label] for line in body}
+    while right - left > 1 and is_text(right - 1) and header.cells[right - 1] not in down:
+        right -= 1
+    if len(body) > 1 and _is_total(body[-1].cells[label], [line.cells[left:right] for line in body]):
+        body = body[:-1]
+    if _is_total(header.cells[right - 1], list(zip(*(line.cells[left:right] for line in body), strict=True))):
+        right -= 1
+    return Layout(header, body, left, right, label)
+
+
+def _is_total(label: str, rows: Sequence[Sequence[str]]) -> bool:
+    """Whether the last row has such a label, and the sums of the others to within their rounding."""
+    if len(rows) < 2 or not _TOTAL.fullmatch(label):
+        return False
+    for mark in ".,":
+        *parts, total = np.array([[number(cell, mark) or 0.0 for cell in row] for row in rows])
+        if total.any() and (np.abs(np.sum(parts, axis=0) - total) <= 0.03 * np.abs(parts).sum(axis=0)).all():
+            return True
+    return False
 
 
 def _within(header: Line | None, body: list[Line], left: int, right: int, square: bool) -> list[Layout]:
@@ -153,18 +192,24 @@ def _within(header: Line | None, body: list[Line], left: int, right: int, square
     if header is not None:
         cornered = is_blank(header.cells[left])
         if cornered or may_label(side(body)) or set(side(body)) == set(header.cells[left + 1 : right]):
-            found.append(Layout(header, body, left + 1, right, True))
-        return found if cornered else [*found, Layout(header, body, left, right, False)]
+            found.append(Layout(header, body, left + 1, right, left))
+        return found if cornered else [*found, Layout(header, body, left, right)]
     top, rest = body[0], body[1:]
     corner, across, down = top.cells[left], top.cells[left + 1 : right], side(rest)
     if rest and across and (is_blank(corner) or not is_entry(corner)):
         same = sorted(across) == sorted(down) and len(set(down)) == len(down) and all(down)
         counted = all(map(_WHOLE.fullmatch, down)) and _are_labels(down) and _are_labels(across)
-        if same or counted or (_are_labels(across) and may_label(down) and (not square or not corner)):
-            found.append(Layout(top, rest, left + 1, right, True))
-    found.append(Layout(None, body, left, right, False))
+        headed = not is_entry(corner) and all(map(is_entry, down))
+        if (
+            same
+            or counted
+            or headed
+            or (_are_labels(across) and may_label(down) and (not square or not corner))
+        ):
+            found.append(Layout(top, rest, left + 1, right, left))
+    found.append(Layout(None, body, left, right))
     if may_label(side(body)):
-        found.append(Layout(None, body, left + 1, right, True))
+        found.append(Layout(None, body, left + 1, right, left))
     if rest and _are_labels(top.cells[left:right]):
-        found.append(Layout(top, rest, left, right, False))
+        found.append(Layout(top, rest, left, right))
     return found
