@@ -27,7 +27,7 @@ from stochmodel.laws.layout import (
 )
 from stochmodel.native import variates
 from stochmodel.native.calls import call
-from stochmodel.native.jit import inlined, lean
+from stochmodel.native.jit import lean
 from stochmodel.native.variates import Stream
 
 _TOLERANCE = 1e-12
@@ -36,7 +36,7 @@ _MOST_STEPS = 1_000_000
 _END = np.polynomial.legendre.legval(2 * NODES - 1, 2 * np.arange(len(NODES)) + 1) * WEIGHTS
 
 
-@inlined
+@lean
 def _polynomial(pieces: Floats, piece: int, first: int, x: float) -> float:
     value = 0.0
     for i in range(DEGREE - 1, -1, -1):
@@ -44,12 +44,12 @@ def _polynomial(pieces: Floats, piece: int, first: int, x: float) -> float:
     return min(max(value, 0.0), 1.0)
 
 
-@inlined
+@lean
 def last_piece(laws: Laws, k: int) -> int:
     return int(laws.values[laws.heads[k, ARGS] + 1]) + int(laws.heads[k, COUNT]) - 1
 
 
-@inlined
+@lean
 def table_age(laws: Laws, k: int, level: float) -> float:
     """The age at which the cumulative hazard reaches a level that the table covers."""
     pieces, guide = laws.pieces, laws.heads[k, ARGS] + 1 + int(min(level, TABLE_LEVEL) * GUIDE_STEPS)
@@ -78,7 +78,7 @@ def table_level(laws: Laws, k: int, age: float) -> float:
     return start + float(pieces[piece, END] - start) * share
 
 
-@inlined
+@lean
 def value_at(laws: Laws, k: int, state: Floats, age: float) -> float:
     """The hazard; for a survival function, `laws.out` then has the function and its log as well."""
     call(laws.heads[k, FUNCTION], state, laws.inputs, age, age, laws.out)
@@ -95,7 +95,7 @@ def survival_at(laws: Laws, k: int, state: Floats, age: float) -> tuple[float, f
     return (min(log, 0.0), max(rate, 0.0)) if log > -math.inf else (-math.inf, 0.0)
 
 
-@inlined
+@lean
 def _enclose(laws: Laws, k: int, state: Floats, left: float, right: float) -> tuple[float, float]:
     """Bounds on the hazard. `laws.out[2]` then tells whether it may jump."""
     call(laws.heads[k, BOUNDS], state, laws.inputs, left, right, laws.out)

@@ -42,9 +42,11 @@ TABLE_LEVEL, GUIDE_STEPS = 50, 32  # the most cumulative hazard in a table, and 
 
 
 class Laws(NamedTuple):
+    address: int  # of `general.ask`
     heads: NDArray[np.int64]  # a row for each law
     values: Floats
     pieces: Floats
     starts: Floats  # the inputs: a row for each run, or one for all
     inputs: Floats  # of the native functions, for this run; then the time
     out: Floats
+    no_stream: NDArray[np.uint64]  # for the questions that draw nothing

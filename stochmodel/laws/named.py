@@ -26,6 +26,18 @@ _PRECISION = 1e-16
 
 @lean
 def draw_named(family: int, a: float, b: float, stream: Stream) -> float:
+    if family == BINOMIAL:
+        return variates.binomial(stream, a, b)
+    if family == POISSON:
+        return variates.poisson(stream, a)
+    if family > POISSON:
+        return variates.negative_binomial(stream, a, b)
+    return draw_length(family, a, b, stream)
+
+
+@lean
+def draw_length(family: int, a: float, b: float, stream: Stream) -> float:
+    """For the families that are not counts."""
     if family == GAMMA:
         return variates.gamma(stream, a) * b
     if family == FIXED:
@@ -34,12 +46,6 @@ def draw_named(family: int, a: float, b: float, stream: Stream) -> float:
         return a + (b - a) * variates.uniform(stream)
     if family == LOGNORMAL:
         return float(np.exp(a + b * variates.normal(stream)))
-    if family == BINOMIAL:
-        return variates.binomial(stream, a, b)
-    if family == POISSON:
-        return variates.poisson(stream, a)
-    if family > POISSON:
-        return variates.negative_binomial(stream, a, b)
     return invert_named(family, a, b, variates.exponential(stream))
 
 
@@ -122,7 +128,7 @@ def _lognormal_at(mu: float, sigma: float, age: float) -> tuple[float, float]:
 
 @lean
 def _count_log_survival(family: int, a: float, b: float, k: float) -> float:
-    """log P(count > k), by summing the side of k that lacks the mean. P(j + 1) / P(j) = (p + q j) / (j + 1)."""
+    """log P(count > k), by summing the side without the mean. P(j + 1) / P(j) = (p + q j) / (j + 1)."""
     mean = a * b if family == BINOMIAL else a
     if mean == 0 or (family == BINOMIAL and k >= a):
         return -math.inf

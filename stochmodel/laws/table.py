@@ -17,7 +17,7 @@ from stochmodel.expr.laws.features import enclosures
 from stochmodel.expr.laws.forms import defined_form, hazard_of, log_survival_form
 from stochmodel.expr.printing import show_number
 from stochmodel.expr.terms import Term
-from stochmodel.laws import layout
+from stochmodel.laws import general, layout
 from stochmodel.laws.layout import Laws
 from stochmodel.laws.pieces import guide, tabulate
 from stochmodel.native.functions import Functions
@@ -61,6 +61,7 @@ class LawSet:
             )
             values += [1, *args, 0]
         self._values, self._pieces = np.array(values, dtype=np.float64), np.concatenate(tables)
+        self._address = general.address() if distributions else 0
 
     def _law(self, k: int) -> Law:
         return make_law(self.distributions[k], self._constants, where=self._where[k])
@@ -74,7 +75,10 @@ class LawSet:
         """For one block of runs. `inputs` has the values of `self.inputs`: a row for each run, or one for all."""
         arrays = self._values, np.append(inputs[0], 0), np.zeros(3)
         values, current, out = (np.pad(array, _MARGIN)[_MARGIN:-_MARGIN] for array in arrays)
-        return Laws(self._heads, values, self._pieces, np.ascontiguousarray(inputs), current, out)
+        starts = np.array(inputs, dtype=np.float64, order="C")
+        return Laws(
+            self._address, self._heads, values, self._pieces, starts, current, out, np.zeros(0, np.uint64)
+        )
 
     def fault(self, k: int, constants: Vector, state: Vector, time: float, age: float = -1) -> Problem:
         """Why law k gave NaN."""
