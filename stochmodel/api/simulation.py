@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,22 +15,24 @@ from rich.console import RenderableType
 from stochmodel import limits
 from stochmodel.api.loading import ModelLike, Parameters, load
 from stochmodel.api.result import Result
-from stochmodel.compiler.queries import option_count
-from stochmodel.compiler.schedule import Times, make_schedule
+from stochmodel.compiler.schedule import Times
 from stochmodel.errors import UsageError
 from stochmodel.experiments.ensemble import Batch, Ensemble, simulate
-from stochmodel.experiments.options import accuracy_options, choose_seed, choose_workers
+from stochmodel.experiments.options import choose_seed, choose_workers
+from stochmodel.experiments.settings import Settings
 from stochmodel.expr.evaluate import Floats
 from stochmodel.report import run_plots
 from stochmodel.report.formats import CsvWriter
 from stochmodel.report.output import check_distinct, check_target, replacing
 from stochmodel.report.run_data import path_columns, run_columns, run_data
 from stochmodel.report.run_tables import run_view
-from stochmodel.runners.base import Columns, Job
+from stochmodel.runners.base import Columns
 from stochmodel.runners.registry import runner_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from stochmodel.experiments.expectations import Verdict
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,6 +51,12 @@ class RunResult(Ensemble, Result):
 
     def to_dict(self) -> dict[str, Any]:
         return run_data(self)
+
+    def expect(self, *conditions: str) -> list[Verdict]:
+        """The verdict on each condition of `--expect`, such as 'mean(extinct) < 0.5'."""
+        from stochmodel.experiments.expectations import expectations
+
+        return [expectation.judge(self.outcomes) for expectation in expectations(conditions, self.model)]
 
     def plot(
         self,
@@ -87,7 +95,8 @@ def run(
     every: float | str | None = None,
     at: Times | None = None,
     workers: int | None = None,
-    max_events: int | str = limits.DEFAULT_MAX_EVENTS,
+    scheduler: Any = None,
+    max_events: int | str | None = None,
     tau: float | str | None = None,
     epsilon: float | None = None,
     rtol: float | None = None,
@@ -101,22 +110,22 @@ def run(
 
     `method` is 'ssa' (exact), 'tau' (leaps) or 'ode' (the large-population limit). `paths` and `firings` name
     CSV files for every run on the grid and for every jump. `keep` holds every run in the result.
+    `scheduler` is the address of a Dask scheduler, or a `distributed.Client`.
     `progress` is called with the share of the work that is done.
     """
     compiled = load(model, parameters)
     runner = runner_for(compiled, method)
-    schedule = make_schedule(compiled, until, every, at)
-    count = compiled.runs if runs is None else option_count(compiled, runs, "--runs", limits.RUNS)
-    most_events = option_count(compiled, max_events, "--max-events", 2**62)
-    accuracy = accuracy_options(compiled, method, tau=tau, epsilon=epsilon, rtol=rtol, atol=atol)
-    seed, workers = choose_seed(seed), choose_workers(workers)
-    times = schedule.times
+    settings = Settings(method, runs, until, every, at, max_events, None, tau, epsilon, rtol, atol)
+    job, count = settings.job(compiled, choose_seed(seed)), settings.count(compiled)
+    times, workers = job.schedule.times, choose_workers(workers)
     if paths is not None and not len(times):
         raise UsageError("--paths needs output times", hint="Add --until or --at; --firings needs neither.")
     if firings is not None and runner.deterministic:
         raise UsageError(
             f"--method {method} has no jumps for --firings", hint="Use --paths, or --method ssa."
         )
+    if firings is not None and scheduler is not None:
+        raise UsageError("--firings is written by one worker, in order", hint="Leave out --scheduler.")
     if keep and count * (len(times) * len(compiled.series) + len(compiled.outcomes)) > limits.KEPT_VALUES:
         raise UsageError(
             "there are too many values to keep", hint="Write them to a file with paths='FILE.csv'."
@@ -129,9 +138,14 @@ def run(
         check_target(path, option, [".csv"])
 
     kept: list[Batch] = []
-    with ExitStack() as files:
+    with ExitStack() as stack:
+        cluster = None
+        if scheduler is not None:
+            from stochmodel.experiments.cluster import connected
+
+            cluster = stack.enter_context(connected(scheduler))
         writers = {
-            option: CsvWriter(files.enter_context(replacing(path))) for option, path in targets.items()
+            option: CsvWriter(stack.enter_context(replacing(path))) for option, path in targets.items()
         }
 
         def on_batch(batch: Batch) -> None:
@@ -140,9 +154,11 @@ def run(
             if paths is not None:
                 writers["--paths"].write(path_columns(batch, times))
 
-        log = None if firings is None else writers["--firings"].write
-        job = Job(compiled, schedule, seed, most_events, log, **accuracy)
-        ensemble = simulate(runner(job), method, count, workers, progress=progress, on_batch=on_batch)
+        if firings is not None:
+            job = replace(job, firings=writers["--firings"].write)
+        ensemble = simulate(
+            runner(job), method, count, workers, progress=progress, on_batch=on_batch, cluster=cluster
+        )
     if not keep:
         return RunResult(**vars(ensemble))
     return RunResult(

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import stochmodel
-from stochmodel.cli import options, terminal
+from stochmodel.cli import options, terminal, verdicts
 from stochmodel.cli.options import Format
 from stochmodel.errors import UsageError
 
@@ -28,7 +28,8 @@ def command(
     runs: options.Runs = None,
     seed: options.Seed = None,
     workers: options.Workers = None,
-    max_events: options.MaxEvents = "1e8",
+    scheduler: options.Scheduler = None,
+    max_events: options.MaxEvents = None,
     until: options.Until = None,
     every: options.Every = None,
     at: options.At = None,
@@ -42,13 +43,19 @@ def command(
     phase: options.Phase = None,
     paths: options.Paths = None,
     firings: options.Firings = None,
+    expect: options.Expect = None,
+    junit: options.Junit = None,
 ) -> None:
     """Simulate a model many times, and summarise the runs."""
     from stochmodel.compiler.schedule import make_schedule
     from stochmodel.report.run_plots import phase_axes
 
     loaded = stochmodel.load(model, options.overrides(settings))
-    terminal.check_outputs(out, plot, paths=paths, firings=firings)
+    terminal.check_outputs(out, plot, paths=paths, firings=firings, junit=junit)
+    if expect:
+        from stochmodel.experiments.expectations import expectations
+
+        expectations(expect, loaded)  # refuses a bad one before the work
     if phase is not None:
         if plot is None:
             raise UsageError("--phase chooses what --plot draws", hint="Add --plot FILE.png.")
@@ -63,6 +70,7 @@ def command(
             every=every,
             at=at,
             workers=workers,
+            scheduler=scheduler,
             max_events=max_events,
             tau=tau,
             epsilon=epsilon,
@@ -76,4 +84,5 @@ def command(
         terminal.say(f"seed {result.seed}")
     if plot is not None:
         result.plot(plot, phase=phase)
-    terminal.deliver(result, format, out)
+    judged = result.expect(*expect) if expect else []
+    verdicts.deliver_judged(result, loaded.name, judged, format, out, junit)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -34,25 +35,40 @@ def say(message: object) -> None:
 
 def check_outputs(out: Path | None, plot: Path | None, **others: Path | None) -> None:
     """Refuse files that could not be written, before the work starts."""
-    from stochmodel.api.result import DATA_SUFFIXES
+    from stochmodel.api.result import check_data_file
     from stochmodel.report.figures import PLOT_SUFFIXES
     from stochmodel.report.output import check_distinct, check_target
 
     check_distinct({"--out": out, "--plot": plot, **{f"--{name}": path for name, path in others.items()}})
     if out is not None:
-        check_target(out, "--out", DATA_SUFFIXES)
+        check_data_file(out)
+    if (junit := others.get("junit")) is not None:
+        check_target(junit, "--junit", [".xml"])
     if plot is not None:
         check_target(plot, "--plot", PLOT_SUFFIXES)
 
 
-def deliver(result: Result, format: Format, out: Path | None) -> None:
+def deliver(result: Result, format: Format, out: Path | None, footer: Sequence[str] = ()) -> None:
     """Save the result, then print it: a closed pipe must not cost a file. Draw any plot before this."""
     if out is not None:
         result.save(out)
     if format is Format.TABLE:
+        from stochmodel.report.style import text
+
         show(result)
+        for line in footer:
+            show(text(line))
     else:
         result.write(sys.stdout, format.value)
+    if format is Format.MARKDOWN:
+        from stochmodel.report.markdown import paragraph
+
+        sys.stdout.writelines(f"\n{paragraph(line)}\n" for line in footer)
+
+
+def discard_output() -> None:
+    """After a closed pipe: Python flushes standard output once more as it exits, and would complain."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 @contextmanager

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stochmodel import limits
-from stochmodel.compiler.draws import Block, draw_block
+from stochmodel.compiler.draws import draw_block
 from stochmodel.compiler.model import Model
 from stochmodel.errors import Place, RunError, UsageError
 from stochmodel.experiments import pool
@@ -19,12 +22,16 @@ from stochmodel.expr.evaluate import Floats, evaluate
 from stochmodel.native.lanes import Ending
 from stochmodel.runners.base import Job, Pulse, Runner, Runs
 
+if TYPE_CHECKING:
+    from stochmodel.experiments.cluster import Cluster
+
 SAMPLE_PATHS = 5
 # Budgets in values, shared by the quantities. Those of outcomes must not depend on the output times.
 _BLOCK, _LARGE_BLOCK = 2**18, 2**22
 _SERIES_CHUNK, _SERIES_TALLY = 2**19, 2**20
 _OUTCOME_CHUNK, _OUTCOME_TALLY = 2**19, 2**20
 _LEAST_CHUNK, _MOST_CHUNK = 128, 2**17
+_IN_TRANSIT = 2**23  # values in one answer of a Dask worker
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,7 @@ class Batch:
     count: int
     series: Mapping[str, Floats]
     outcomes: Mapping[str, Floats]
-    events: int
+    jumps: Floats
     ended: list[int]
 
 
@@ -73,31 +80,36 @@ def simulate(
     *,
     progress: Callable[[float], None] | None = None,
     on_batch: Callable[[Batch], None] | None = None,
+    with_series: bool = True,
+    cluster: Cluster | None = None,
 ) -> Ensemble:
     """`progress` gets the share of the work that is done, and `on_batch` every run, in order."""
     job = runner.job
-    model, times = job.model, job.schedule.times
+    model, times = job.model, job.schedule.times if with_series else np.empty(0)
     once = runner.deterministic and not model.is_random
     runs = 1 if once else runs
     cells = len(times) * len(model.series)
-    if max(cells, len(times) * len(model.variables)) > limits.GRID_VALUES:
-        message = f"the series at {len(times):,} times pass the limit of {limits.GRID_VALUES:,} values"
+    if max(cells, len(job.schedule.times) * len(model.variables)) > limits.GRID_VALUES:
+        message = (
+            f"the series at {len(job.schedule.times):,} times pass the limit of {limits.GRID_VALUES:,} values"
+        )
         raise UsageError(message, hint="Take a longer step with --every, or list the times with --at.")
     series = _accumulators(model.series if cells else {}, len(times), runs, _SERIES_CHUNK, _SERIES_TALLY)
     outcomes = _accumulators(model.outcomes, 1, runs, _OUTCOME_CHUNK, _OUTCOME_TALLY)
     samples = {name: np.empty((0, len(times))) for name in series}
     done, events, ended = 0, 0, np.zeros(len(Ending), dtype=np.int64)
 
-    def work(span: tuple[int, int], pulse: Pulse) -> Batch:
-        block = draw_block(model, job.seed, *span)
-        return _report(job, block, runner.run(block, pulse), counted=not runner.deterministic)
-
     def pulse(under_way: float) -> None:
         if progress:
             progress((done + under_way) / runs)
 
-    workers = 1 if job.firings or not runner.threaded else min(workers, runs)
-    with closing(pool.in_order(work, _spans(job, runs, workers), workers, pulse)) as batches:
+    if cluster:
+        source = _from_cluster(cluster, runner, times, runs, pulse)
+    else:
+        workers = 1 if job.firings or not runner.threaded else min(workers, runs)
+        spans = _spans(runs, _block_size(job, runs, workers))
+        source = pool.in_order(partial(_batch, runner, times), spans, workers, pulse)
+    with closing(source) as batches:
         for batch in batches:
             for name, values in batch.series.items():
                 series[name].add(values)
@@ -107,7 +119,7 @@ def simulate(
                 outcomes[name].add(values[:, None])
             if on_batch:
                 on_batch(batch)
-            done, events, ended = done + batch.count, events + batch.events, ended + batch.ended
+            done, events, ended = done + batch.count, events + int(batch.jumps.sum()), ended + batch.ended
             pulse(0)
     return Ensemble(
         model=model,
@@ -138,23 +150,33 @@ def _accumulators(
     return {name: Accumulator(cells, runs, chunk, max(2, tallied // in_all)) for name in names}
 
 
-def _spans(job: Job, runs: int, workers: int) -> Iterator[tuple[int, int]]:
-    """The first run and the size of each block: small in memory, yet enough to fill the lanes of a vector."""
+def _values_per_run(job: Job) -> int:
     model = job.model
     width = max(len(model.variables), len(model.series))
-    per_run = width * (len(job.schedule.times) + 1) + len(model.outcomes) + 3
+    return width * (len(job.schedule.times) + 1) + len(model.outcomes) + 3
+
+
+def _block_size(job: Job, runs: int, workers: int) -> int:
+    """Small in memory, yet enough to fill the lanes of a vector."""
+    per_run = _values_per_run(job)
     most = max(_BLOCK // per_run, min(256, _LARGE_BLOCK // per_run), 1)
     blocks = workers * math.ceil(runs / (most * workers))
     size = math.ceil(runs / blocks)
-    if size > 16:
-        size += -size % 16
+    return size + -size % 16 if size > 16 else size
+
+
+def _spans(runs: int, size: int) -> Iterator[tuple[int, int]]:
+    """The first run and the size of each block."""
     for first in range(0, runs, size):
         yield first, min(size, runs - first)
 
 
-def _report(job: Job, block: Block, runs: Runs, counted: bool) -> Batch:
-    model, times = job.model, job.schedule.times
-    if counted:
+def _batch(runner: Runner, times: Floats, span: tuple[int, int], pulse: Pulse) -> Batch:
+    """Simulate a block. `times` are the job's, or none if the series are not wanted."""
+    model = runner.job.model
+    block = draw_block(model, runner.job.seed, *span)
+    runs = runner.run(block, pulse)
+    if not runner.deterministic:
         _check_counts(model, runs)
     series = {}
     if len(times):
@@ -169,7 +191,47 @@ def _report(job: Job, block: Block, runs: Runs, counted: bool) -> Batch:
     )
     outcomes = {name: np.broadcast_to(v, block.count) for name, v in zip(model.outcomes, values, strict=True)}
     ended = [int(np.count_nonzero(runs.ending == ending)) for ending in Ending]
-    return Batch(block.first, block.count, series, outcomes, int(runs.events.sum()), ended)
+    return Batch(block.first, block.count, series, outcomes, runs.events, ended)
+
+
+@dataclass
+class _Remote:
+    """What a Dask worker needs to simulate blocks. It compiles its own runner, for its own processor."""
+
+    kind: type[Runner]
+    job: Job
+    times: Floats
+
+    @cached_property
+    def runner(self) -> Runner:
+        return self.kind(self.job)
+
+    def __call__(self, span: tuple[int, int], pulse: Pulse) -> tuple[Batch, list[str]]:
+        with pool.turn(self.kind.threaded):
+            batch = _batch(self.runner, self.times, span, pulse)
+        series = {name: _narrowed(values) for name, values in batch.series.items()}
+        return replace(batch, series=series), self.runner.notes
+
+
+def _narrowed(values: Floats) -> NDArray[Any]:
+    """Counts in as few bytes as hold them: sending them would otherwise take longer than simulating."""
+    if not 0 <= values.min() <= (most := values.max()) < 2**32:
+        return values
+    narrow = values.astype(np.min_scalar_type(int(most)))
+    return narrow if np.array_equal(narrow, values) else values
+
+
+def _from_cluster(
+    cluster: Cluster, runner: Runner, times: Floats, runs: int, pulse: Pulse
+) -> Generator[Batch, None, None]:
+    job = runner.job
+    size = _block_size(job, runs, min(runs, 4 * cluster.slots))
+    most = max(1, _IN_TRANSIT // (size * _values_per_run(job)))
+    work, count = _Remote(type(runner), job, times), math.ceil(runs / size)
+    with closing(cluster.map(work, _spans(runs, size), count, pulse, most=most, ordered=True)) as answers:
+        for batch, notes in answers:
+            runner.notes += [note for note in notes if note not in runner.notes]
+            yield replace(batch, series={n: v.astype(float, copy=False) for n, v in batch.series.items()})
 
 
 def _check_counts(model: Model, runs: Runs) -> None:

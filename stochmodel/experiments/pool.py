@@ -7,9 +7,10 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from itertools import islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from stochmodel.runners.base import Pulse
 
@@ -17,6 +18,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _POLL_SECONDS = 0.1
+_ALONE = threading.RLock()
 
 
 class _Cancelled(Exception):
@@ -25,6 +27,11 @@ class _Cancelled(Exception):
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def turn(threaded: bool) -> AbstractContextManager[Any]:
+    """Work that was not written for threads takes turns where there are several, as on a Dask worker."""
+    return nullcontext() if threaded else _ALONE
 
 
 def in_order(

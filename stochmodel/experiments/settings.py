@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -10,12 +11,14 @@ from stochmodel.compiler.model import Model
 from stochmodel.compiler.queries import option_count
 from stochmodel.compiler.schedule import Times, make_schedule
 from stochmodel.experiments.options import ACCURACY, accuracy_options
+from stochmodel.runners import registry
 from stochmodel.runners.base import Job
 
 if TYPE_CHECKING:
     from stochmodel.markov.analysis import Analysis
 
 EXACT = "exact"
+METHODS = (EXACT, *registry.METHODS)
 
 
 @dataclass(frozen=True)
@@ -47,9 +50,17 @@ class Settings:
         most = option_count(model, most, "--max-events", 2**62)
         return Job(model, schedule, seed, most, None, **self.accuracy(model))
 
-    def analysis(self, model: Model, *sections: str) -> Analysis:
+    def analysis(self, model: Model, *sections: str, seconds: float = math.inf) -> Analysis:
         """The exact analysis, with nothing solved yet."""
         from stochmodel.markov.build import analyze
 
         most = limits.DEFAULT_MAX_STATES if self.max_states is None else self.max_states
-        return analyze(model, at=self.at, until=self.until, every=self.every, show=sections, max_states=most)
+        return analyze(
+            model,
+            at=self.at,
+            until=self.until,
+            every=self.every,
+            show=sections,
+            max_states=most,
+            seconds=seconds,
+        )

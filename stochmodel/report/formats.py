@@ -66,21 +66,21 @@ class CsvWriter:
 
     def write(self, columns: Columns) -> None:
         if not self._started:
-            self._writer.writerow(map(as_text_cell, _headers(columns)))
+            self._writer.writerow(map(as_text_cell, headers(columns)))
             self._started = True
         for start in range(0, len(columns[0][1]), _ROWS_AT_ONCE):
             cells = [_cells(values[start : start + _ROWS_AT_ONCE]) for _, values in columns]
             self._writer.writerows(zip(*cells, strict=True))
 
 
-def _headers(columns: Columns) -> list[str]:
+def headers(columns: Columns) -> list[str]:
     """Where a user's name is also one of ours, such as 'time', ours gets an underscore."""
-    headers: list[str] = []
+    names: list[str] = []
     for name, _ in reversed(columns):
-        while name in headers:
+        while name in names:
             name += "_"
-        headers.append(name)
-    return headers[::-1]
+        names.append(name)
+    return names[::-1]
 
 
 def _cells(values: NDArray[Any]) -> list[Any]:
@@ -97,4 +97,4 @@ def data_frame(columns: Columns) -> pandas.DataFrame:
         import pandas
     except ImportError:
         raise UsageError("to_pandas() needs pandas", hint="Install it with: pip install pandas") from None
-    return pandas.DataFrame(dict(zip(_headers(columns), (values for _, values in columns), strict=True)))
+    return pandas.DataFrame(dict(zip(headers(columns), (values for _, values in columns), strict=True)))
