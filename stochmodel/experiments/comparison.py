@@ -22,21 +22,20 @@ from stochmodel.errors import (
 from stochmodel.experiments.ensemble import Ensemble, simulate
 from stochmodel.experiments.extinction import Fates, explain_gap
 from stochmodel.experiments.options import ACCURACY
-from stochmodel.experiments.settings import EXACT, Settings
+from stochmodel.experiments.settings import EXACT, METHODS, Settings
 from stochmodel.limits import COUNT
 from stochmodel.runners import registry
 
 if TYPE_CHECKING:
     from stochmodel.markov.analysis import Analysis
 
-METHODS = (EXACT, *registry.METHODS)
 AGREEMENT = 4.5  # standard errors
 
 # Costs are counted, never timed, so that every machine skips the same methods.
 _PILOT_RUNS = 16
 _EVENTS_PER_RUN, _LEAST_EVENTS, _MOST_EVENTS = 1e6, 1e9, 2e10  # for the vector kernel
 _SLOWER = 5  # an event or a leap of any other loop
-_STATES = 300_000
+_STATES, _SECONDS = 1_000_000, 15  # the seconds are an estimate from sizes
 _SOLVES = 200  # of the limit, for a model that draws its parameters
 _ROUNDING = 1e-9
 
@@ -152,8 +151,9 @@ def _check(model: Model, by_method: Mapping[str, Settings], methods: Sequence[st
 
 def _solve(model: Model, settings: Settings, frugal: bool) -> Analysis:
     limited = frugal and settings.max_states is None
-    analysis = (replace(settings, max_states=_STATES) if limited else settings).analysis(model, "outcomes")
+    settings = replace(settings, max_states=_STATES) if limited else settings
     try:
+        analysis = settings.analysis(model, "outcomes", seconds=_SECONDS if limited else math.inf)
         solved = analysis.outcomes
     except LimitError as error:
         if not limited:
