@@ -16,27 +16,35 @@ from stochmodel.version import __version__
 
 if TYPE_CHECKING:
     from stochmodel.api.analysis import AnalysisResult, analyze
+    from stochmodel.api.comparison import CompareResult, compare
     from stochmodel.api.equilibria import EquilibriaResult, equilibria
     from stochmodel.api.loading import load
     from stochmodel.api.simulation import RunResult, run
+    from stochmodel.api.sweeping import SweepResult, merge, sweep
     from stochmodel.compiler.model import Model
     from stochmodel.experiments.statistics import Statistics
 
 # Loaded on first use, so that each command imports only what it needs.
 _LAZY = {
     "AnalysisResult": "api.analysis",
+    "CompareResult": "api.comparison",
     "EquilibriaResult": "api.equilibria",
     "Model": "compiler.model",
     "RunResult": "api.simulation",
     "Statistics": "experiments.statistics",
+    "SweepResult": "api.sweeping",
     "analyze": "api.analysis",
+    "compare": "api.comparison",
     "equilibria": "api.equilibria",
     "load": "api.loading",
+    "merge": "api.sweeping",
     "run": "api.simulation",
+    "sweep": "api.sweeping",
 }
 
 __all__ = [
     "AnalysisResult",
+    "CompareResult",
     "EquilibriaResult",
     "LimitError",
     "Model",
@@ -45,13 +53,17 @@ __all__ = [
     "RunResult",
     "Statistics",
     "StochmodelError",
+    "SweepResult",
     "UnsupportedError",
     "UsageError",
     "__version__",
     "analyze",
+    "compare",
     "equilibria",
     "load",
+    "merge",
     "run",
+    "sweep",
 ]
 
 

@@ -13,7 +13,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 from typer.core import TyperGroup
 
-from stochmodel.cli import analyze, check, init, run, schema, terminal
+from stochmodel.cli import analyze, check, compare, init, merge, run, schema, sweep, terminal
 from stochmodel.errors import StochmodelError
 from stochmodel.version import __version__
 
@@ -23,7 +23,7 @@ class _Commands(TyperGroup):
         try:
             return super().invoke(ctx)
         except BrokenPipeError:  # the reader has seen enough; exit 1 would mean a failed check
-            _discard_output()
+            terminal.discard_output()
             return None
 
 
@@ -35,7 +35,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["--help", "-h"]},
 )
-for module in (run, analyze, check, init, schema):
+for module in (run, analyze, sweep, merge, compare, check, init, schema):
     app.command(module.__name__.rpartition(".")[2], epilog=f"Example: {module.EXAMPLE}")(module.command)
 
 
@@ -84,13 +84,8 @@ def main() -> NoReturn:
         terminal.say("out of memory\nAsk for fewer output times, workers or states.")
         sys.exit(3)
     except OSError as error:
-        _discard_output()
+        terminal.discard_output()
         if not isinstance(error, BrokenPipeError):
             terminal.say(f"{error.filename or 'standard output'}: {(error.strerror or str(error)).lower()}")
             sys.exit(3)
     sys.exit(0)
-
-
-def _discard_output() -> None:
-    """Python flushes standard output once more as it exits, and would complain."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,101 @@
+"""Keeps the finished points of a sweep beside `--out`, and takes them up again for `--resume`."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+from typing import Self
+
+from stochmodel import limits
+from stochmodel.api.sweep_files import as_sweep, difference, point_numbers, read_sweep
+from stochmodel.api.sweep_points import Record
+from stochmodel.errors import Place, UsageError
+from stochmodel.experiments.journal import Journal
+from stochmodel.experiments.points import Sweep
+
+_log = logging.getLogger("stochmodel")
+
+
+class Keeper:
+    """Without a file to write beside, points are kept in memory only. Call `finish` once `out` is written."""
+
+    def __init__(self, out: Path | None, resume: bool) -> None:
+        self.records: dict[int, Record] = {}
+        self.earlier: Sweep | None = None
+        self._finished, self._advice = False, "does the rest"
+        self._out, self._resume, self._count = out, resume, 0
+        self._journal = Journal(out) if out is not None and (out.is_file() or not out.exists()) else None
+
+    def __enter__(self) -> Self:
+        journal, out = self._journal, self._out
+        try:
+            if journal and self._resume and journal.lines:
+                self.earlier = as_sweep(journal.lines[0], journal.lines[1:], str(journal.path))
+            elif journal and out and self._resume and self._is_json and out.exists():
+                self.earlier = read_sweep(out)
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def begin(self, header: Record) -> None:
+        """Take up the earlier points of the same study. Those that failed are left to be tried again."""
+        journal, self._count = self._journal, len(point_numbers(header))
+        if journal is None:
+            return
+        if self.earlier is None:
+            if len(journal.lines) > 1:
+                _log.warning(
+                    "Starting afresh. To use the points of an earlier sweep instead, stop, rename %s to %s, "
+                    "and add --resume.",
+                    journal.aside,
+                    journal.path,
+                )
+            journal.start(header)
+            return
+        self._check_same(header, self.earlier, journal.path if journal.lines else self._out)
+        kept = [dict(point.record) for point in self.earlier.points if not point.failure]
+        self.records |= {record["point"]: record for record in kept}
+        if journal.lines:
+            journal.go_on()
+        elif len(kept) < self._count:  # they came from a finished file
+            journal.start(header)
+            for record in kept:
+                journal.add(record)
+        _log.warning("Resuming: %s of %s points are done.", f"{len(kept):,}", f"{self._count:,}")
+
+    def _check_same(self, header: Record, earlier: Sweep, path: Path | None) -> None:
+        ours, theirs = (
+            h["repeat"].get("max_events", limits.DEFAULT_MAX_EVENTS) for h in (header, earlier.header)
+        )
+        # A point that finished under one limit is the same under a higher one.
+        raised = isinstance(ours, int) and isinstance(theirs, int) and ours >= theirs
+        if other := difference(header, earlier.header, ["max_events"] * raised):
+            hint = "Repeat the first command to finish that sweep, or leave out --resume to start this one."
+            raise UsageError(f"cannot resume: these points are of {other}", Place(str(path)), hint)
+
+    def add(self, record: Record) -> None:
+        if self._journal and "failure" not in record:
+            self._journal.add(record)
+        self.records[record["point"]] = record
+
+    def finish(self) -> None:
+        """After failures the journal stays, unless `out` itself can be resumed from."""
+        whole = not any("failure" in record for record in self.records.values())
+        self._finished, self._advice = whole or self._is_json, "tries the failed ones again"
+
+    @property
+    def _is_json(self) -> bool:
+        return self._out is not None and self._out.suffix.lower() == ".json"
+
+    def __exit__(self, *_: object) -> None:
+        if journal := self._journal:
+            journal.close(finished=self._finished)
+            if not self._finished and self.records and len(journal.lines) > 1:
+                _log.warning(
+                    "%s of %s points are kept in %s. The same command with --resume %s.",
+                    f"{len(journal.lines) - 1:,}",
+                    f"{self._count:,}",
+                    journal.path,
+                    self._advice,
+                )

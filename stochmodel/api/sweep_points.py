@@ -1,0 +1,208 @@
+"""Solves the points of a sweep, here or elsewhere, each to the JSON that stands for it."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stochmodel import limits
+from stochmodel.compiler.model import Model
+from stochmodel.errors import ModelError, Place, RunError, StochmodelError, UsageError, did_you_mean, listing
+from stochmodel.experiments import pool
+from stochmodel.experiments.cluster import Cluster, ClusterError
+from stochmodel.experiments.designs import Choice, Design, at_point
+from stochmodel.experiments.ensemble import simulate
+from stochmodel.experiments.expectations import expectations
+from stochmodel.experiments.processes import Crew
+from stochmodel.experiments.settings import EXACT, METHODS, Settings
+from stochmodel.report.formats import plain
+from stochmodel.report.run_data import run_data
+from stochmodel.runners.base import Pulse
+from stochmodel.runners.registry import runner_for
+
+Record = dict[str, Any]
+
+_QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
+_POINTS_PER_SLOT = 4  # with fewer, a cluster gets the blocks of each point instead
+_MOST_AT_ONCE = 1000
+_MOST_RETRACED = 100_000  # runs
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that solving a point takes. Calling it never raises for a fault of that point."""
+
+    model: Model
+    settings: Settings
+    seed: int
+    independent: bool
+    series: bool
+    expect: Sequence[str]
+
+    def seed_of(self, choice: Choice) -> int:
+        if not self.independent:
+            return self.seed
+        digest = hashlib.sha256(f"{self.seed} {choice.number}".encode()).digest()
+        return int.from_bytes(digest[:6], "little")
+
+    def __call__(
+        self, choice: Choice, pulse: Pulse, workers: int = 1, cluster: Cluster | None = None
+    ) -> Record:
+        record: Record = {"point": choice.number}
+        if choice.scenario is not None:
+            record["scenario"] = choice.scenario
+        numbers = {name: None if isinstance(value, str) else value for name, value in choice.values.items()}
+        record |= plain({"varied": choice.values, "parameters": numbers})
+        try:
+            model = at_point(self.model, choice.values)
+            record["parameters"] = plain(model.parameters)
+            if self.settings.method == EXACT:
+                return record | self._solve(model)
+            return record | self._simulate(model, self.seed_of(choice), pulse, workers, cluster)
+        except ClusterError:
+            raise
+        except StochmodelError as error:
+            problem = error.problems[0]
+            failure, code = f"{problem.message}. {problem.hint}".strip(), error.exit_code
+        except MemoryError:
+            failure, code = "out of memory.", RunError.exit_code
+        return record | {"outcomes": {}, "failure": failure, "exit_code": code}
+
+    def _simulate(
+        self, model: Model, seed: int, pulse: Pulse, workers: int, cluster: Cluster | None
+    ) -> Record:
+        method, wanted = self.settings.method, expectations(self.expect, model)
+        kind, job, runs = (
+            runner_for(model, method),
+            self.settings.job(model, seed),
+            self.settings.count(model),
+        )
+        if method == "ssa" and not self.series:  # exact runs do not depend on the output times
+            job = replace(job, schedule=replace(job.schedule, times=np.empty(0)))
+        try:
+            with pool.turn(kind.threaded):
+                ensemble = simulate(
+                    kind(job), method, runs, workers, progress=pulse, with_series=self.series, cluster=cluster
+                )
+        except RunError as error:
+            # Which run fails first is a race among workers, and the record must not depend on it.
+            if type(error) is not ClusterError and (cluster or workers > 1) and runs <= _MOST_RETRACED:
+                simulate(kind(job), method, runs, 1, progress=pulse, with_series=self.series)
+            raise
+        left_out = {"model", "method", "version", "parameters"}
+        left_out |= {"time", "series"} if not self.series else set()
+        left_out |= {"seed"} if not self.independent else set()
+        record = {key: value for key, value in run_data(ensemble).items() if key not in left_out}
+        return _judged(record, [expectation.judge(ensemble.outcomes) for expectation in wanted])
+
+    def _solve(self, model: Model) -> Record:
+        wanted = expectations(self.expect, model)
+        with pool.turn(threaded=False):
+            analysis = self.settings.analysis(model, "outcomes", *["series"] * self.series)
+            series = analysis.series if self.series else {}
+            outcomes = analysis.outcomes
+        if not outcomes:
+            raise RunError(next(iter(analysis.skipped.values()), "no outcome has an exact value").rstrip("."))
+        record: Record = {"until": analysis.study.until, "size": analysis.size, "lost": analysis.lost}
+        record |= {
+            key: value for key in ("error", "residual") if (value := getattr(analysis, key)) is not None
+        }
+        if analysis.skipped:
+            record["skipped"] = analysis.skipped
+        record["notes"] = [*analysis.notes, *analysis.warnings]
+        if self.series:
+            record["time"] = analysis.time
+            record["series"] = {name: {"mean": s.mean, "sd": s.sd} for name, s in series.items()}
+        record["outcomes"] = {
+            name: {"mean": s.mean, "sd": s.sd}
+            | ({} if s.law is None else {key: s.law.quantile(level) for key, level in _QUANTILES.items()})
+            for name, s in outcomes.items()
+        }
+        return _judged(
+            plain(record), [expectation.judge(outcomes, analysis.skipped) for expectation in wanted]
+        )
+
+
+def _judged(record: Record, verdicts: Sequence[Any]) -> Record:
+    if not record["notes"]:
+        del record["notes"]
+    return record | {"expect": plain([asdict(verdict) for verdict in verdicts])} if verdicts else record
+
+
+def check_plan(plan: Plan, design: Design) -> bool:
+    """Refuse, before any work, options that fit no point. Returns whether the points depend on the seed."""
+    settings, model = plan.settings, plan.model
+    if settings.method not in METHODS:
+        hint = did_you_mean(settings.method, METHODS, f"The methods are {listing(METHODS)}.")
+        raise UsageError(f"unknown method '{settings.method}'", Place("--method"), hint)
+    exact = settings.method == EXACT
+    for name in ("runs", "max_events") if exact else ("max_states",):
+        if getattr(settings, name) is not None:
+            message = f"--{name.replace('_', '-')} has no meaning for --method {settings.method}"
+            raise UsageError(message, hint="Leave it out.")
+    errors: list[StochmodelError] = []
+    for number in dict.fromkeys([1, len(design), (len(design) + 1) // 2]):
+        try:
+            model = at_point(plan.model, design.choice(number).values)
+        except ModelError:  # that point will be recorded as failed
+            model = plan.model
+        try:
+            times = _check_point(plan, model)
+            break
+        except (ModelError, UsageError) as error:
+            errors.append(error)
+    else:
+        raise errors[0]
+    rows = len(model.outcomes) + len(model.parameters) // 10 + plan.series * times * len(model.series)
+    if len(design) * rows > limits.SWEEP_VALUES:
+        message = f"{len(design):,} points of {rows:,} results each pass the limit of {limits.SWEEP_VALUES:,}"
+        raise UsageError(
+            message, hint="Take fewer points" + (", or fewer output times." if plan.series else ".")
+        )
+    seeded = not exact and (settings.method != "ode" or model.is_random or design.draws)
+    if plan.independent and not seeded:
+        raise UsageError(f"--independent has no meaning for --method {settings.method}", hint="Leave it out.")
+    return seeded
+
+
+def _check_point(plan: Plan, model: Model) -> int:
+    """Returns the number of output times."""
+    settings = plan.settings
+    times = len(settings.job(model, plan.seed).schedule.times)
+    if settings.method == EXACT:
+        settings.analysis(model)
+    else:
+        runner_for(model, settings.method)
+        settings.count(model)
+    expectations(plan.expect, model)
+    if plan.series and not times:
+        raise UsageError("--series needs output times", hint="Add --until, or list the times with --at.")
+    return times
+
+
+def solve_points(
+    plan: Plan,
+    choices: Sequence[Choice],
+    deliver: Callable[[Record], None],
+    pulse: Pulse,
+    workers: int,
+    cluster: Cluster | None,
+) -> None:
+    """Points are delivered as they finish, in any order. Few large ones are split into blocks of runs."""
+    method = plan.settings.method
+    if cluster is None:
+        Crew(plan, choices, deliver, workers, threaded=method in ("ssa", "tau")).run(pulse)
+    elif method in ("ssa", "tau") and len(choices) < _POINTS_PER_SLOT * cluster.slots:
+        for choice in choices:
+            deliver(plan(choice, pulse, cluster=cluster))
+    else:
+        with closing(
+            cluster.map(plan, choices, len(choices), pulse, most=_MOST_AT_ONCE, ordered=False)
+        ) as done:
+            for record in done:
+                deliver(record)
