@@ -14,9 +14,9 @@ from stochmodel.errors import LimitError, UsageError
 from stochmodel.expr.terms import Term
 from stochmodel.markov import remarks
 from stochmodel.markov.chain import Chain
+from stochmodel.markov.endless import settled_decay
 from stochmodel.markov.passage import Target
 from stochmodel.markov.quantities import Ending, Quantities, indicator
-from stochmodel.markov.quasi import Decay, quasi_stationary
 from stochmodel.markov.results import (
     JointLaw,
     NotApplicable,
@@ -24,15 +24,12 @@ from stochmodel.markov.results import (
     Quantity,
     QuasiStationary,
     Series,
-    States,
     Summary,
     Unsolved,
     Vector,
     plain,
 )
 from stochmodel.markov.solver import Solver
-from stochmodel.markov.spaces.projection import Cut
-from stochmodel.markov.spaces.space import Space
 from stochmodel.markov.study import FULL, MODERATE, PATIENT, Effort, Study
 from stochmodel.markov.textbook import Textbook
 from stochmodel.markov.wide import Floats
@@ -44,26 +41,10 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 SECTIONS = (
-    *(
-        "irreducible",
-        "regular",
-        "period",
-        "absorbing",
-        "classes",
-        "stationary",
-        "long_run",
-        "recurrence_time",
-    ),
-    *(
-        "first_passage",
-        "hitting",
-        "canonical_order",
-        "fundamental",
-        "absorption_time",
-        "absorption_probability",
-    ),
-    *("quasi_stationary", "series", "outcomes", "passage", "joint", "matrix"),
-)
+    "irreducible", "regular", "period", "absorbing", "classes", "stationary", "long_run", "recurrence_time",
+    "first_passage", "hitting", "canonical_order", "fundamental", "absorption_time", "absorption_probability",
+    "quasi_stationary", "series", "outcomes", "passage", "joint", "hazards", "matrix",
+)  # fmt: skip
 DEFAULT_ROWS = 200
 
 _OF_TRANSIENT_STATES = (
@@ -356,6 +337,10 @@ class Analysis(Textbook):
         )
 
     @cached_property
+    def hazards(self) -> Any:
+        raise NotApplicable("only a kernel has hazards by age")
+
+    @cached_property
     def joint(self) -> JointLaw:
         if self._joint is None:
             raise NotApplicable("no two outcomes were named", hint="Add --joint A,B.")
@@ -394,9 +379,8 @@ class Analysis(Textbook):
         """The limit of the law at time t, given that the chain has not yet reached a recurrent state."""
         self._require_steady_rules()
         study = self.study
-        cut = study.accept(study.base.refine(self._decay_finder(), study.most))
+        cut = settled_decay(study)
         space, (decay, states) = cut.space, cut.answer
-        study.note_residual(decay.residual)
         if decay.periodic:
             self._notes.append(remarks.CYCLING_DECAY)
         own = {name: space.system.read(term) for name, term in self._terms("long_run").items()}
@@ -406,31 +390,3 @@ class Analysis(Textbook):
             if study.is_plain(study.memory(self.model.series[name])) and "time" not in term.reads
         }
         return QuasiStationary(Vector(states, decay.law[states.indices]), decay.rate, quantities)
-
-    def _decay_finder(self) -> Callable[[Space], Cut[tuple[Decay, States]]]:
-        projection, rates = self.study.base, [math.nan]
-
-        def find(space: Space) -> Cut[tuple[Decay, States]]:
-            chain = space.chain
-            refused = space.cut[chain.indices]
-            solver = Solver(chain.without(refused), self.study.meter) if space.truncated else space.solver
-            if not solver.transient.any():
-                raise NotApplicable("the chain has no transient states")
-            decay = quasi_stationary(solver)
-            sources, targets = chain.sources[refused], chain.indices[refused]
-            shares = projection.edge_share(
-                space, decay.law, sources, targets, chain.rates[refused] / chain.exits[sources]
-            )
-            # The edge can set the rate even where the law is thin, so the rate must have settled as well.
-            if shares.any() and decay.rate and not abs(rates[-1] / decay.rate - 1) < 1e-9:
-                shares = shares / shares.sum() * max(shares.sum(), 1e-8)
-            rates.append(decay.rate)
-            losses = np.bincount(targets, shares, chain.size)[space.cut].astype(float)
-            return Cut(
-                space,
-                (decay, States(chain.labels, np.flatnonzero(solver.transient))),
-                losses,
-                space.truncated,
-            )
-
-        return find

@@ -83,7 +83,7 @@ def _chain_of(model: Model | Chain, most: int) -> Chain | None:
             rows.values,
             discrete=model.discrete,
             initial=model.initial,
-            labels=model.labels,
+            labels=model.states,
         )
     if isinstance(model, CompartmentModel):
         return None

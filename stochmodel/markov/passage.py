@@ -95,8 +95,8 @@ class Target:
         term = self._own or projection.system.read(self._condition)
         numbers = (math.nan,) * 4
         try:
-            if projection.system.timed and math.isfinite(projection.system.until):
-                raise Unsolved("with a rate in t, passage is followed only up to the last time")
+            if projection.system.timed and (math.isfinite(study.until) or not study.discrete):
+                raise Unsolved("with a rate in t, passage is followed only up to a last time")
             cut = study.accept(projection.refine(lambda s: projection.confined(s, term), study.most))
             numbers = cut.answer.passage(cut.space.values(term) == 1)
             study.note_residual(cut.answer.residual)

@@ -12,6 +12,7 @@ import numpy as np
 from stochmodel.errors import LimitError
 from stochmodel.expr import terms
 from stochmodel.expr.terms import Term
+from stochmodel.markov.endless import timed_limit
 from stochmodel.markov.results import JointLaw, Law, NotApplicable, Quantity, Series, Summary, Unsolved
 from stochmodel.markov.spaces.compartments import CompartmentSystem
 from stochmodel.markov.spaces.projection import MOST_LOST, Cut, Projection
@@ -20,7 +21,7 @@ from stochmodel.markov.spaces.system import Memory
 from stochmodel.markov.study import FULL, SPARE, Effort, Study
 from stochmodel.markov.sums import Total, linear, require_clear_end
 from stochmodel.markov.transient import Evolution
-from stochmodel.markov.wide import Floats, Ints
+from stochmodel.markov.wide import Floats, Ints, Mask
 
 T = TypeVar("T")
 
@@ -51,6 +52,7 @@ class Quantities:
     def __init__(self, study: Study) -> None:
         self.study = study
         self._endings: dict[tuple[Memory, bool], Ending] = {}
+        self._limits: dict[Projection, tuple[Floats, Mask]] = {}
 
     def outcome(self, term: Term, effort: Effort) -> Summary:
         def by_law(effort: Effort) -> Summary:
@@ -198,22 +200,24 @@ class Quantities:
 
     def _last_law(self, projection: Projection, effort: Effort) -> tuple[Space, Floats]:
         """Where runs end, without a last time."""
-        if projection.system.timed and not self.study.discrete:
-            raise Unsolved(
-                "with a rate in t it is solved only up to a last time", hint="Set one with --until."
-            )
-        cut = self.study.settled(projection, effort)
-        law, ended = cut.answer.limit, cut.space.ended
-        self.study.note_residual(cut.answer.residual)
+        space = projection.space
+        if space.timing is not None:
+            if projection not in self._limits:
+                self._limits[projection] = timed_limit(self.study, space)
+            law, ended = self._limits[projection]
+        else:
+            cut = self.study.settled(projection, effort)
+            space, law, ended = cut.space, cut.answer.limit, cut.space.ended
+            self.study.note_residual(cut.answer.residual)
         endless = float(law[~ended].sum())
-        if endless > (MOST_LOST if cut.space.truncated else 0):
+        if endless > (MOST_LOST if space.truncated else 0):
             share = (
                 "a run never ends"
                 if not law[ended].any()
                 else f"with probability {endless:.3g} a run never ends"
             )
             raise NotApplicable(f"{share}, so it has no outcomes", hint="Set a last time with --until.")
-        return cut.space, law * ended
+        return space, law * ended
 
 
 _CONTINUOUS = (

@@ -82,6 +82,14 @@ class States(Lazy[str]):
         super().__init__(len(indices), lambda k: labels[int(indices[k])])
         self.labels, self.indices = labels, indices
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._listed) if len(self) <= 5000 else super().__iter__()
+
+    @cached_property
+    def _listed(self) -> list[str]:
+        """Every row of a table reads these."""
+        return self[:]
+
     def position(self, label: str) -> int:
         """Where a label stands in this list; KeyError if it is not there."""
         try:
@@ -283,13 +291,18 @@ class Quantity:
         return Summary(law.mean, law.sd, law)
 
 
-def distinct(values: Floats) -> tuple[Floats, Ints]:
-    """The sorted distinct values, and the place of each value among them. Rounding errors do not count."""
-    if len(values) and np.isfinite(values).all():
-        low = values.min()
-        if values.max() - low <= 2 * len(values) and (values == np.floor(values)).all():
-            return np.arange(values.max() - low + 1) + low, (values - low).astype(np.intp)
+def distinct(values: Floats | Ints) -> tuple[Floats, Ints]:
+    """Sorted values that include all that occur, and the place of each. Rounding errors do not count."""
+    whole = values.dtype.kind == "i"
+    if len(values):
+        low, high = values.min().item(), values.max().item()
+        if high - low <= 2 * len(values):  # never so with NaN or inf
+            places = (values - low).astype(np.intp, copy=False)
+            if whole or (low.is_integer() and (places + low == values).all()):
+                return np.arange(high - low + 1) + float(low), places
     support, group = np.unique(values, return_inverse=True)
+    if whole or (support == np.floor(support)).all():
+        return support + 0.0, group
     new = np.ones(len(support), bool)
     new[1:] = ~np.isclose(support[1:], support[:-1], rtol=2e-14, atol=0)
     return support[new] + 0.0, (np.cumsum(new) - 1)[group]

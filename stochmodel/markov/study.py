@@ -141,8 +141,7 @@ class Study:
             return StepSystem(model, memory, self.until, self.meter)
         from stochmodel.markov.spaces.jumps import JumpSystem
 
-        last = float(self.times[-1]) if math.isinf(self.until) and len(self.times) else self.until
-        return JumpSystem(model, memory, last, self.meter)
+        return JumpSystem(model, memory, self.until, self.meter)
 
     def _finish(self, space: Space) -> Space:
         if self.step is None:

@@ -109,6 +109,7 @@ class Total:
         return np.append(once, self._rate), np.append(once * self._gain, np.zeros(len(self._rate)))
 
     def at_the_end(self) -> Summary:
+        require_clear_end(self.space)
         solver, size = self.space.solver, self.space.chain.size
         once, twice = self._feeds(self.space.moves.rates)
 
@@ -171,11 +172,10 @@ class Total:
 
 
 def require_clear_end(space: Space) -> None:
-    """With rates in t, the end of a run is plain only if the rates have not faded out by the last time."""
-    if space.timing is not None:
-        moves = space.moves
-        moving = np.bincount(moves.sources, space.timing.rates(space.system.until), len(space.cut)) > 0
-        if (~moving & ~space.ended & ~space.cut).any():
-            raise Unsolved(
-                "it depends on when a run ends, and the rates in t can fall to 0 before the last time"
-            )
+    """With rates in t, the end of a run is plain only if the states that are idle for good always were."""
+    if space.timing is None:
+        return
+    if math.isinf(space.system.until):
+        raise Unsolved("with a rate in t it is solved only up to a last time", hint="Set one with --until.")
+    if (space.timing.idle_from(space.system.until) != space.ended)[~space.cut].any():
+        raise Unsolved("it depends on when a run ends, which a rate in t that starts or stops leaves unclear")

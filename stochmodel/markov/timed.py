@@ -48,7 +48,7 @@ class TimedEvolution:
         if not len(self._sources) or times[-1] == 0:
             yield from (law for _ in times)
             return
-        pieces = self._timing.pieces()
+        pieces = self._timing.pieces(float(times[-1]))
         done, now = 0, 0.0
         for k, (first, last, steady) in enumerate(pieces):
             end = float(times[-1]) if k + 1 == len(pieces) else min(pieces[k + 1][0], float(times[-1]))

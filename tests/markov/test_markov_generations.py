@@ -9,6 +9,7 @@ import pytest
 from markov.test_markov_models import has_law, model, moments
 from scipy import stats
 
+from stochmodel.api.loading import load
 from stochmodel.errors import RunError
 from stochmodel.markov.build import analyze
 
@@ -95,6 +96,14 @@ def test_exchange_between_two_compartments_settles_to_a_binomial():
     assert has_law(result.outcomes["n"].law, stats.binom(30, 0.19).pmf, 1e-13)
 
 
+def test_one_walker_among_many_compartments():
+    ring = [leave(0.5, f"P{k}", to=f"P{(k + 1) % 45}") for k in range(45)]
+    result = analyze(steps({f"P{k}": int(k == 0) for k in range(45)}, *ring), until=10, show="outcomes")
+    assert [result.outcomes[f"P{k}"].mean for k in range(45)] == pytest.approx(
+        stats.binom(10, 0.5).pmf(range(45))
+    )
+
+
 def test_branching_has_borels_total_and_an_iterated_extinction_time():
     family = steps(
         {"X": 1}, {"to": "X", "count": "poisson(0.5 * X)"}, leave(1), outcomes={"all": "fired(r1)", "T": "t"}
@@ -151,3 +160,16 @@ def test_an_escape_rarer_than_rounding_is_kept():
 def test_a_bad_step_names_its_state(transitions, words):
     with pytest.raises(RunError, match=words):
         analyze(steps({"X": 3}, *transitions), until=4).to_dict()
+
+
+def test_path_outcomes_of_a_listed_chain():
+    outcomes = {"T": "t", "top": "peak(i)", "moved": "i - initial(i)", "visits": "integral(i == 1)"}
+    moves = [{"when": "0 < i < 3", "to": to, "probability": 0.5} for to in ("i - 1", "i + 1")]
+    states = {"index": "i", "first": 0, "last": 3}
+    found = analyze(
+        load({"states": states, "initial": {1: 0.5, 2: 0.5}, "moves": moves, "outcomes": outcomes})
+    ).outcomes
+    assert has_law(found["T"].law, stats.geom(0.5).pmf)
+    assert dict(found["top"].law) == pytest.approx({1: 1 / 4, 2: 1 / 4, 3: 1 / 2})
+    assert dict(found["moved"].law) == pytest.approx({-2: 1 / 6, -1: 1 / 3, 1: 1 / 3, 2: 1 / 6})
+    assert found["visits"].mean == pytest.approx(1)

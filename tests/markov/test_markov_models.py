@@ -82,6 +82,11 @@ def test_a_population_that_may_grow_for_ever_has_no_long_run():
         analyze(growing).to_dict()
 
 
+def test_an_explosion_is_refused_before_any_large_solve():
+    with pytest.raises(LimitError, match="more than 20,000 states"):
+        analyze(model({"X": 100}, birth("3 * X"), death(1)), until=10, max_states=20_000, seconds=1).to_dict()
+
+
 def test_a_second_peak_beyond_the_first_box_is_found():
     up = "2 if X < 60 else 3 * X if X < 300 else 0.5 * X"
     law = analyze(model({"X": 0}, birth(up), death(1))).long_run["X"].law
@@ -211,6 +216,21 @@ def test_a_stiff_seasonal_model_with_passage_and_firings():
     assert result.series["A"].mean == pytest.approx(1 / (3 + np.sin(result.time)), rel=1e-5)
 
 
+@pytest.mark.parametrize(("rate", "exposure"), [("2 * (t < 0.7)", 1.4), ("0.3 * (40 < t < 41)", 0.3)])
+def test_a_rate_that_stops_needs_no_last_time(rate, exposure):
+    result = analyze(model({"X": 5}, death(rate), outcomes={"T": "t"}))
+    assert has_law(result.outcomes["X"].law, stats.binom(5, math.exp(-exposure)).pmf)
+    assert "--until" in result.skipped["T"]
+
+
+def test_a_race_with_a_rate_in_t_is_followed_to_its_end():
+    result = analyze(model({"X": 3, "A": 0}, death("t", to="A"), death(1)))
+    share = integrate.quad(lambda t: t * math.exp(-t - t * t / 2), 0, 20)[0]
+    assert has_law(result.outcomes["A"].law, stats.binom(3, share).pmf, 1e-8)
+    with pytest.raises(UsageError, match="--until"):
+        analyze(model({"X": 0}, birth("t"))).to_dict()
+
+
 def test_moments_of_firings_with_a_rate_in_t():
     busy = model({"X": 1}, {"from": "X", "to": "X", "propensity": "1e5 * t"}, outcomes={"n": "fired(r0)"})
     assert moments(analyze(busy, until=2).outcomes["n"]) == pytest.approx((2e5, math.sqrt(2e5)), rel=1e-5)
@@ -293,6 +313,7 @@ def test_a_bad_matrix_is_named(matrix, words):
         ({}, {"show": "passage"}, UsageError, "--target"),
         ({}, {"target": "Y=1"}, UsageError, "'Y'"),
         ({}, {"joint": "X,Z"}, UsageError, "'Z'"),
+        ({}, {"until": 1, "seconds": 1e-9}, LimitError, "take long"),
         ({}, {"max_states": 5}, LimitError, "--max-states"),
     ],
 )

@@ -17,13 +17,15 @@ from stochmodel.expr import terms
 from stochmodel.expr.bounds import Interval, bounds
 from stochmodel.expr.distributions import Distribution
 from stochmodel.expr.evaluate import value_of
-from stochmodel.expr.terms import ZERO, Term, apply, select
+from stochmodel.expr.terms import ONE, ZERO, Term, apply, select
 from stochmodel.markov.meter import Meter
 from stochmodel.markov.spaces import counts
 from stochmodel.markov.spaces.mixture import enumerate_draws
 from stochmodel.markov.spaces.stages import Rule, Stages, rules_of
 from stochmodel.markov.spaces.system import Memory, Sum, System
 from stochmodel.markov.wide import Floats
+
+NEVER = 1e300  # stands for the end of time in interval arithmetic
 
 
 def own_memory(model: CompartmentModel) -> Memory:
@@ -184,7 +186,28 @@ class CompartmentSystem(System):
 
 def possible(flow: Term, start: Term | float, end: float) -> Term:
     """1 if a term in t may differ from 0 at some time from `start` to `end`, else 0."""
-    if "time" not in flow.reads:
-        return apply("not", apply("holds", apply("eq", flow, 0)))
-    bound = bounds([flow], {terms.TIME: Interval(terms.as_term(start), terms.number(min(end, 1e300)))})[0]
-    return select(apply("holds", apply("and", apply("eq", bound.low, 0), apply("eq", bound.high, 0))), 0, 1)
+    factor, shape = factored(flow)
+    span = Interval(terms.as_term(start), terms.number(min(end, NEVER)))
+    low, high = bounds([shape], {terms.TIME: span})[0]
+    zero = apply("or", apply("eq", factor, 0), apply("and", apply("eq", low, 0), apply("eq", high, 0)))
+    return apply("not", apply("holds", zero))
+
+
+def factored(rate: Term) -> tuple[Term, Term]:
+    """The rate as a product, whose first factor has all that can be taken out and does not read t."""
+
+    def visit(term: Term, args: list[tuple[Term, Term]]) -> tuple[Term, Term]:
+        if "time" not in term.reads:
+            return term, ONE
+        if term.op == "named":
+            return args[0]
+        if term.op in ("mul", "div"):
+            return apply(term.op, args[0][0], args[1][0]), apply(term.op, args[0][1], args[1][1])
+        if term.op == "select" and term.args[2].is_number(0):
+            condition, (factor, shape) = term.args[0], args[1]
+            if "time" not in condition.reads:
+                return select(condition, factor, 0), shape
+            return factor, select(condition, shape, 0)
+        return ONE, term
+
+    return terms.fold([rate], visit, closed=lambda term: "time" not in term.reads)[0]

@@ -87,14 +87,19 @@ def _with_tail(case: Ints, k: Ints, logs: Floats, ratio: Floats) -> Draws:
     return Draws(case, k, probability, probability[last] * ratio / (1 - ratio))
 
 
-def _ranges(low: Floats, high: Floats) -> tuple[Ints, Ints]:
-    lengths = high - low + 1
+def require_room(lengths: Floats | Ints) -> float:
+    """The total length of some lists, if they fit in memory."""
     if lengths.sum() > MOST_DRAWS:
         raise LimitError(
-            f"a draw has up to {lengths.max():,.0f} possible values, too many to sum over",
+            f"the draws have {lengths.sum():,.0f} possible results, too many to sum over",
             hint="Make the population smaller, or simulate it with `stochmodel run`.",
         )
-    return spread(low.astype(np.int64), lengths.astype(np.int64))
+    return float(lengths.sum())
+
+
+def _ranges(low: Floats, high: Floats) -> tuple[Ints, Ints]:
+    require_room(high - low + 1)
+    return spread(low.astype(np.int64), (high - low + 1).astype(np.int64))
 
 
 def _normalised(case: Ints, logs: Floats) -> Floats:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from stochmodel.compiler.faults import bad_transition
 from stochmodel.compiler.model import CompartmentModel, Feature
-from stochmodel.errors import UnsupportedError, UsageError
+from stochmodel.errors import UnsupportedError
 from stochmodel.expr.terms import Term
 from stochmodel.markov.chain import Chain
 from stochmodel.markov.meter import Meter
@@ -46,9 +46,6 @@ class JumpSystem(CompartmentSystem):
             raise UnsupportedError(
                 "exact analysis cannot honour t in 'stop'", model.features[Feature.TIMED_PATH], hint
             )
-        if self.timed and math.isinf(until):
-            message = "a model with a rate in t can be solved only up to a last time"
-            raise UsageError(message, model.features[Feature.TIMED_RATES], "Add --until or --at.")
 
     @cached_property
     def flows(self) -> list[Term]:
@@ -77,7 +74,10 @@ class JumpSystem(CompartmentSystem):
 
         timing, moves = timing_of(self, space, rules), space.moves
         # The chain then serves for its structure and to judge the work, so it gets typical rates.
-        typical = np.mean([timing.rates(time) for time in np.linspace(0, self.until, 8)], axis=0)
+        typical = np.mean(
+            [timing.rates(time) for time in np.linspace(0, 1 if math.isinf(self.until) else self.until, 8)],
+            axis=0,
+        )
         chain = Chain.from_moves(
             moves.sources,
             moves.targets,

@@ -22,7 +22,7 @@ T = TypeVar("T")
 MOST_LOST = 1e-9
 # A mean is less accurate than a probability, so the box is grown further while that is cheap.
 _PREFERRED = 1e-12
-_CHEAP_STATES = 15_000
+_CHEAP_MOVES = 60_000
 _CHECKS = np.array([1 / 16, 1 / 4])
 _TOO_SMALL = 1e-2  # a box that loses this much is far from large enough
 _PROBES = 20_000
@@ -55,7 +55,9 @@ class Projection:
         start = start[start[:, 0] >= 0]
         self._origin = np.array([start.min(axis=0), start.max(axis=0)])
         boxed = np.array([column.kind != "memo" and not system.is_bounded for column in system.columns])
-        margin = min(32, max(2, round(3000 ** (1 / max(1, boxed.sum())) / 2)))
+        margin = min(
+            32, max(2, round((300 if system.model.discrete else 3000) ** (1 / max(1, boxed.sum())) / 2))
+        )
         self._margins = np.tile(np.where(boxed, float(margin), np.inf), (2, 1))
         """How far the box reaches below and above the initial states."""
         self.laws: dict[float, Cut[Floats]] = {}
@@ -190,7 +192,7 @@ class Projection:
                     return best
                 raise (error if math.isinf(lost) else _unbounded(lost, error, endless)) from None
             before, lost = lost, cut.lost
-            goal = _PREFERRED if space.size < _CHEAP_STATES else MOST_LOST
+            goal = _PREFERRED if len(space.chain.rates) < _CHEAP_MOVES else MOST_LOST
             faces = self._faces(space, margins)
             flux = np.tensordot(cut.losses, faces, 1)
             grow = flux > goal / (2 * max(1, int(np.count_nonzero(flux))))
@@ -237,5 +239,5 @@ def _unbounded(lost: float, cause: LimitError | None, endless: bool) -> LimitErr
         subject = "the population can grow without end" if endless else "the draws have too long a tail"
         return LimitError(f"{subject}, so no finite set of states gives this", hint=f"{_CAP}, or {SIMULATE}.")
     loss = "too much" if lost > _TOO_SMALL else f"up to {lost:.1e}"
-    message = f"{cause.problems[0].message}, and cutting them off loses {loss} of the probability"
+    message = f"{cause.problems[0].message}, and fewer states lose {loss} of the probability"
     return LimitError(message, hint=f"{_CAP}, raise --max-states, or {SIMULATE}.")

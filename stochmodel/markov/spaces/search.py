@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class BatchSystem(System):
             batch_of = np.cumsum(breadth[active]) // _MOVES_PER_BATCH
             for batch in np.split(active, np.flatnonzero(np.diff(batch_of)) + 1) if len(active) else []:
                 step = self.successors(states[batch])
-                self.meter.spend(1e-3 + 4e-8 * len(step.rate) * (2 + len(self.columns)))
+                self.meter.spend(1e-3 + 3e-8 * len(step.rate) * len(self.columns))
                 if self.arriving:
                     lost = step.columns[0] < 0
                     arrived = self.updated(np.array(step.columns).T, self.arriving)
@@ -88,7 +89,7 @@ class _Index:
         return numbers[group]
 
 
-def unique_rows(columns: list[Floats]) -> tuple[Ints, Ints]:
+def unique_rows(columns: Sequence[Floats | Ints]) -> tuple[Ints, Ints]:
     """One row of each kind, in lexicographic order, and the kind of each row."""
     code, span = np.zeros(len(columns[0]), np.int64), 1
     for column in columns:

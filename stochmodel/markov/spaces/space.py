@@ -77,10 +77,13 @@ class Timing:
     """Rates that change with time: `rates(t)` for each move, smooth within each stretch of `pieces`."""
 
     rates: Callable[[float], Floats]
-    pieces: Callable[[], list[tuple[float, float, bool]]]
-    """First time, last time, and whether the rates are constant between them."""
+    pieces: Callable[[float], list[tuple[float, float, bool]]]
+    """Up to a time: first time, last time, and whether the rates are constant between them."""
     check: Callable[[float, Floats], None]
     """Raises if a rate is not valid at this time, in a state that this law makes possible."""
+    is_steady_from: Callable[[float], bool]
+    idle_from: Callable[[float], Mask]
+    """The states in which nothing can happen from a time on."""
 
 
 @dataclass(frozen=True, eq=False)

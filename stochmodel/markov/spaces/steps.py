@@ -14,10 +14,11 @@ from stochmodel.expr.distributions import Distribution, Requirement, require
 from stochmodel.expr.terms import ONE, Term, apply, select
 from stochmodel.markov.spaces import counts
 from stochmodel.markov.spaces.compartments import CompartmentSystem, possible
-from stochmodel.markov.spaces.search import BatchSystem, unique_rows
+from stochmodel.markov.spaces.convolution import Change, convolve
+from stochmodel.markov.spaces.search import BatchSystem
 from stochmodel.markov.spaces.stages import Rule
 from stochmodel.markov.spaces.system import Successors
-from stochmodel.markov.wide import Floats, Ints, Mask
+from stochmodel.markov.wide import Floats
 
 # Once a draw has an endless tail, the model is truncated anyway, and rarer moves than this are lost too.
 _RARE = 1e-25
@@ -81,23 +82,45 @@ class StepSystem(CompartmentSystem, BatchSystem):
 
     def successors(self, states: Floats) -> Successors:
         self._check(states)
-        step = _Step(self.updated(states, self.leaving), self.unkept)
-        for rules in self._draws:
-            transition = rules[0].transition
-            size = self.values(self._now(self._size(transition)), states)
-            shares = [
-                np.where(size > 0, x, 0.0) for x in self.evaluate([rule.rate for rule in rules], states)
-            ]
+        changes, tails = zip(*(self._change(rules, states) for rules in self._draws), strict=True)
+        rare = _RARE if any(tail is not None and tail.any() for tail in tails) else 0.0
+        source, sums, weight, lost = convolve(list(changes), len(states), rare, self.meter)
+        before = self.updated(states, self.leaving).T
+        columns = [old[source] + change for old, change in zip(before, sums, strict=False)]
+        columns += [gain.astype(float) for gain in sums[len(before) :]]
+        if rare:
+            lost += sum(tail for tail in tails if tail is not None)
+            losers = np.flatnonzero(lost)
+            at = np.searchsorted(source, losers)
+            source, weight = np.insert(source, at, losers), np.insert(weight, at, lost[losers])
+            columns = [np.insert(column, at, -1.0) for column in columns]
+        gains = dict(zip(self.unkept, columns[len(before) :], strict=True))
+        return Successors(source, columns[: len(before)], np.maximum(weight, counts.SMALLEST), gains)
+
+    def _change(self, rules: list[Rule], states: Floats) -> tuple[Change, Floats | None]:
+        """The law of one draw in each state, and the probability that it leaves unlisted."""
+        transition, tail = rules[0].transition, None
+        size = self.values(self._now(self._size(transition)), states)
+        shares = [np.where(size > 0, x, 0.0) for x in self.evaluate([rule.rate for rule in rules], states)]
+        if isinstance(transition.law, Distribution):
+            args = self.evaluate([self._now(arg) for arg in transition.law.args], states)
+            # Where the birth is off, a first argument of 0 gives a count of 0 in every family.
+            args = [np.where(size > 0, arg, k) for k, arg in enumerate(args)]
+            state, born, chance, tail = counts.count_law(transition.law.family, args)
+            case, numbers, weight = counts.multinomial(born.astype(float), [x[state] for x in shares])
+            source, weight = state[case], weight * chance[case]
+        else:
             if transition.source is not None:
-                step.deal(size[step.source], [*shares, self._staying(rules, shares, states)], rules)
-            elif isinstance(transition.law, Term):
-                step.deal(np.rint(size)[step.source], shares, rules)
-            else:
-                args = self.evaluate([self._now(arg) for arg in transition.law.args], states)
-                # Where the birth is off, a first argument of 0 gives a count of 0 in every family.
-                args = [np.where(size > 0, arg, k)[step.source] for k, arg in enumerate(args)]
-                step.deal(step.draw(counts.count_law(transition.law.family, args)), shares, rules)
-        return step.finish(len(self.columns))
+                shares.append(self._staying(rules, shares, states))
+            source, numbers, weight = counts.multinomial(np.rint(size), shares)
+        effects = [
+            [
+                *(rule.effect.get(i, 0) for i in range(len(self.columns))),
+                *(i in rule.gains for i in self.unkept),
+            ]
+            for rule in rules
+        ]
+        return Change(source, numbers[: len(rules)], np.array(effects, np.int64), weight), tail
 
     def _staying(self, rules: list[Rule], shares: list[Floats], states: Floats) -> Floats:
         transition = rules[0].transition
@@ -143,68 +166,3 @@ class StepSystem(CompartmentSystem, BatchSystem):
                 error := self.moment(states[np.argmax(verdict != 1)]).broken([requirement])
             ):
                 raise error
-
-
-class _Step:
-    """The results of the draws so far: for each, its source, its columns and its probability."""
-
-    def __init__(self, states: Floats, counters: list[int]) -> None:
-        self.source: Ints = np.arange(len(states))
-        self.weight = np.ones(len(states))
-        self.columns = [*states.T, *(np.zeros(len(states)) for _ in counters)]
-        self._place = {counter: states.shape[1] + k for k, counter in enumerate(counters)}
-        self._lost = np.zeros(len(states))
-        self._directions: list[Floats] = []
-        self._settled = len(states)  # the number of results before the draw that is being made
-
-    def draw(self, draws: counts.Draws) -> Floats:
-        if draws.tail is not None:
-            self._lost += np.bincount(self.source, self.weight * draws.tail, len(self._lost))
-        self._branch(draws.case, draws.probability)
-        value = draws.value.astype(float)
-        if self._lost.any():
-            rare = self.weight < _RARE
-            self._lost += np.bincount(self.source[rare], self.weight[rare], len(self._lost))
-            self._keep(~rare)
-            value = value[~rare]
-        return value
-
-    def deal(self, size: Floats, shares: list[Floats], rules: list[Rule]) -> None:
-        """Share `size` out among the rules; a last share without a rule stays put."""
-        case, numbers, chance = counts.multinomial(size, [share[self.source] for share in shares])
-        self._branch(case, chance)
-        random = len(self.source) != self._settled
-        for rule, number in zip(rules, numbers, strict=False):
-            changes = rule.effect | {self._place[i]: 1 for i in rule.gains if i in self._place}
-            for column, change in changes.items():
-                self.columns[column] = self.columns[column] + change * number
-            if random:
-                self._directions.append(np.array([changes.get(i, 0.0) for i in range(len(self.columns))]))
-        # Different draws can give the same result only if their effects are linearly dependent.
-        if random and np.linalg.matrix_rank(np.array(self._directions)) < len(self._directions):
-            example, group = unique_rows([self.source.astype(float), *self.columns])
-            weight = np.bincount(group, self.weight).astype(float)
-            self._keep(example)
-            self.weight = weight
-        self._settled = len(self.source)
-
-    def finish(self, width: int) -> Successors:
-        if self._lost.any():
-            losers = np.flatnonzero(self._lost)
-            self.source, self.weight = (
-                np.append(self.source, losers),
-                np.append(self.weight, self._lost[losers]),
-            )
-            self.columns = [np.append(column, np.full(len(losers), -1.0)) for column in self.columns]
-            self._keep(np.argsort(self.source, kind="stable"))
-        gains = {counter: self.columns[place] for counter, place in self._place.items()}
-        return Successors(self.source, self.columns[:width], np.maximum(self.weight, counts.SMALLEST), gains)
-
-    def _branch(self, case: Ints, chance: Floats) -> None:
-        if len(case) > len(self.source):
-            self._keep(case)
-            self.weight *= chance
-
-    def _keep(self, rows: Ints | Mask) -> None:
-        self.source, self.weight = self.source[rows], self.weight[rows]
-        self.columns = [column[rows] for column in self.columns]

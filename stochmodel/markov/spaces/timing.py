@@ -13,8 +13,8 @@ from stochmodel.errors import RunError
 from stochmodel.expr import terms
 from stochmodel.expr.bounds import bounds
 from stochmodel.expr.evaluate import Value, evaluate
-from stochmodel.expr.terms import COMPARISONS, ONE, Term, apply, select
-from stochmodel.markov.spaces.compartments import CompartmentSystem
+from stochmodel.expr.terms import COMPARISONS, ONE, Term, apply
+from stochmodel.markov.spaces.compartments import NEVER, CompartmentSystem, factored, possible
 from stochmodel.markov.spaces.search import unique_rows
 from stochmodel.markov.spaces.space import Space, Timing
 from stochmodel.markov.wide import Floats, Ints, Mask
@@ -35,7 +35,7 @@ def timing_of(system: CompartmentSystem, space: Space, rules: Ints) -> Timing:
     for number, rule in enumerate(system.rules):
         own = np.flatnonzero(rules == number)
         if "time" in rule.rate.reads and len(own):
-            states, (factor, shape) = space.states[moves.sources[own]], _factored(rule.rate)
+            states, (factor, shape) = space.states[moves.sources[own]], factored(rule.rate)
             if "state" in shape.reads:
                 varying.append((own, *_frozen(system, rule.rate, states)))
             else:
@@ -53,42 +53,37 @@ def timing_of(system: CompartmentSystem, space: Space, rules: Ints) -> Timing:
 
     def rates(time: float) -> Floats:
         values = given(time)
-        return values if values.min() >= 0 and values.max() < np.inf else np.where(_bad(values), 0.0, values)
+        return (
+            values
+            if values.min(initial=0) >= 0 and values.max(initial=0) < np.inf
+            else np.where(_bad(values), 0.0, values)
+        )
 
     def check(time: float, law: Floats) -> None:
         weights = _bad(given(time)) * law[moves.sources]
-        if weights.max() > 1e-13:
+        if weights.max(initial=0) > 1e-13:
             raise bad_transition(system.moment(space.states[moves.sources[weights.argmax()]], time))
 
-    @cache
-    def pieces() -> list[tuple[float, float, bool]]:
-        return _Stretches(system, space.states[~space.cut & ~space.ended]).find()
+    running = space.states[~space.cut & ~space.ended]
 
-    return Timing(rates, pieces, check)
+    @cache
+    def pieces(end: float) -> list[tuple[float, float, bool]]:
+        return _Stretches(system, running, end).find()
+
+    def is_steady_from(time: float) -> bool:
+        return not len(running) or bool(
+            _Stretches(system, running, time).steady(np.array([[time, NEVER]]))[0]
+        )
+
+    def idle_from(time: float) -> Mask:
+        busy = terms.total(possible(rule.rate, time, NEVER) for rule in system.rules)
+        return np.asarray((system.values(busy, space.states) == 0) | system.stopped(space.states))
+
+    return Timing(rates, pieces, check, is_steady_from, idle_from)
 
 
 def _bad(rates: Floats) -> Mask:
     return ~((rates >= 0) & (rates < np.inf))
-
-
-def _factored(rate: Term) -> tuple[Term, Term]:
-    """The rate as a product, whose first factor has all that can be taken out and does not read t."""
-
-    def visit(term: Term, args: list[tuple[Term, Term]]) -> tuple[Term, Term]:
-        if "time" not in term.reads:
-            return term, ONE
-        if term.op == "named":
-            return args[0]
-        if term.op in ("mul", "div"):
-            return apply(term.op, args[0][0], args[1][0]), apply(term.op, args[0][1], args[1][1])
-        if term.op == "select" and term.args[2].is_number(0):
-            condition, (factor, shape) = term.args[0], args[1]
-            if "time" not in condition.reads:
-                return select(condition, factor, 0), shape
-            return factor, select(condition, shape, 0)
-        return ONE, term
-
-    return terms.fold([rate], visit, closed=lambda term: "time" not in term.reads)[0]
 
 
 def _frozen(system: CompartmentSystem, rate: Term, states: Floats) -> tuple[Term, list[Value]]:
@@ -112,28 +107,28 @@ class _Stretches:
     moves by more than half of its size within a stretch.
     """
 
-    def __init__(self, system: CompartmentSystem, states: Floats) -> None:
-        self.system, self.states = system, states
+    def __init__(self, system: CompartmentSystem, states: Floats, end: float) -> None:
+        self.system, self.states, self.end = system, states, end
         self.rates = [rule.rate for rule in system.rules if "time" in rule.rate.reads]
-        self.resolution = 4 * float(np.spacing(system.until))
+        self.resolution = 4 * float(np.spacing(end))
 
     def find(self) -> list[tuple[float, float, bool]]:
         nodes = [n for n in terms.in_order(self.rates) if "time" in n.reads and n.args]
         switches = [switch for node in nodes if (switch := _switch(node))]
-        whole = np.array([[0.0, self.system.until]])
+        whole = np.array([[0.0, self.end]])
         halves = self._halved(whole, [self._jumps(switch) for switch in switches])
         # What is still undecided at the finest scale is a jump; the stretches between jumps are joined again.
         jumps = halves[halves[:, 1] - halves[:, 0] <= self.resolution]
-        edges = np.concatenate([[0.0], jumps.ravel(), [self.system.until]]).reshape(-1, 2)
+        edges = np.concatenate([[0.0], jumps.ravel(), [self.end]]).reshape(-1, 2)
         smooth = edges[edges[:, 1] - edges[:, 0] > self.resolution]
         curves = [
             n for n in nodes if n.op in _CURVES and not (n.op == "div" and "time" not in n.args[1].reads)
         ]
         found = self._halved(smooth, [self._bends(curve) for curve in curves]) if len(smooth) else whole
-        steady = np.ones(len(found), bool)
-        for rate in self.rates:
-            steady &= ~self._jumps(rate)(found)
-        return [(a, b, bool(flat)) for (a, b), flat in zip(found.tolist(), steady, strict=True)]
+        return [(a, b, bool(flat)) for (a, b), flat in zip(found.tolist(), self.steady(found), strict=True)]
+
+    def steady(self, pieces: Floats) -> Mask:
+        return np.asarray(~np.any([self._jumps(rate)(pieces) for rate in self.rates], axis=0))
 
     def _halved(self, pieces: Floats, tests: list[Callable[[Floats], Mask]]) -> Floats:
         done = []
