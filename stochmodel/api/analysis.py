@@ -86,8 +86,9 @@ class AnalysisResult(Result):
 
     def _columns(self) -> Columns:
         from stochmodel.report.analysis_data import analysis_columns
+        from stochmodel.report.run_data import with_axes
 
-        return analysis_columns(self._analysis)
+        return with_axes(analysis_columns(self._analysis), self.model)
 
     def _view(self, width: int) -> RenderableType:
         from stochmodel.report.analysis_tables import analysis_view

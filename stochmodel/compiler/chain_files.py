@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from stochmodel import limits
@@ -20,10 +22,9 @@ def from_file(
     names: Namespace, name: Text, document: Document, labels: StateList | None, how: Reading
 ) -> tuple[StateList, Written]:
     """Without `states`, they are the labels in the file, or else numbered from 1."""
-    if not name:
-        raise ModelError(
-            "the matrix is empty", name.place, "Give a list of rows, a mapping, or a file's name."
-        )
+    if not name or "\n" in name or re.fullmatch(r"[-0-9.,;/ ]+", name):
+        hint = "Write a list of rows, [[0.9, 0.1], [0.5, 0.5]], a mapping, or the name of a CSV file."
+        raise ModelError("this is not a matrix" if name else "the matrix is empty", name.place, hint)
     text, file = read_beside(document, name)
     if is_market(text):
         return _from_market(text, file, labels)

@@ -29,21 +29,27 @@ def from_rows(
         raise ModelError(
             f"the matrix has {_count(len(rows), 'row')} for {_count(size, 'state')}", raw.place, hint
         )
-    ragged = {state for state, row in enumerate(rows) if len(row) != size}
-    for state in sorted(ragged):
-        row, hint = rows[state], "Give one entry for each state, zeros included, with commas between them."
-        if len(row) > size and all(entry.isdigit() for entry in row):
-            hint = "A comma separates entries. Write decimals with a point: 0.5."
-        message = f"the row of '{labels[state]}' has {_count(len(row), 'entry')} for {_count(size, 'state')}"
-        names.problems.add(message, raw[state].place, hint)
+    ragged = {k for k, row in enumerate(rows) if not _is_whole(names, row, labels, k, raw[k].place)}
     cells = ((i, j, text) for i, row in enumerate(rows) if i not in ragged for j, text in enumerate(row))
     places = {state: item.place for state, item in enumerate(raw)}
     return labels, _written(names, cells, labels, places, ragged, by_columns)
 
 
+def _is_whole(names: Namespace, row: Sequence[Text], labels: StateList, state: int, place: Place) -> bool:
+    """Whether a row has an entry for each state. One that has not is reported."""
+    size = len(labels)
+    if len(row) != size:
+        hint = "Give one entry for each state, zeros included, with commas between them."
+        if len(row) > size and all(entry.isdigit() for entry in row) and set(row) - {"0", "1"}:
+            hint = "A comma separates entries. Write decimals with a point: 0.5."
+        message = f"the row of '{labels[state]}' has {_count(len(row), 'entry')} for {_count(size, 'state')}"
+        names.problems.add(message, place, hint)
+    return len(row) == size
+
+
 def from_mapping(
     names: Namespace,
-    rows: Mapping[Text, Mapping[Text, Text]],
+    rows: Mapping[Text, Mapping[Text, Text] | list[Text]],
     raw: Entries,
     labels: StateList | None,
     by_columns: bool,
@@ -52,9 +58,8 @@ def from_mapping(
     if labels is None:
         if not rows:
             raise ModelError("the matrix has no rows", raw.place, "Write {a: {b: 1}, b: {a: 1}}.")
-        labels = listed_states(
-            names, list(dict.fromkeys([*rows, *(to for row in rows.values() for to in row)]))
-        )
+        others = (to for row in rows.values() if not isinstance(row, list) for to in row)
+        labels = listed_states(names, list(dict.fromkeys([*rows, *others])))
     cells, places, damaged = [], {}, set()
     for label, row in rows.items():
         state = find_state(names, labels, label, "the matrix")
@@ -62,6 +67,12 @@ def from_mapping(
             damaged |= {k for k, other in enumerate(labels) if other not in rows}
             continue
         places[state] = label.place
+        if isinstance(row, list):
+            if _is_whole(names, row, labels, state, label.place):
+                cells += [(state, column, text) for column, text in enumerate(row)]
+            else:
+                damaged.add(state)
+            continue
         for other, text in row.items():
             if (column := find_state(names, labels, other, f"the row of '{label}'")) is None:
                 damaged.add(state)

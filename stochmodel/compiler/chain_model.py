@@ -70,12 +70,12 @@ class StateModel(Model):
     If that law is spread and an expression asks for `initial(x)`, variable 1 keeps the first state.
     """
 
-    labels: StateList
+    states: StateList
     start: tuple[Integers, Floats]  # states in ascending order, and their positive probabilities
 
     @property
     def size(self) -> int:
-        return len(self.labels)
+        return len(self.states)
 
     @property
     def initial(self) -> Floats:

@@ -45,8 +45,8 @@ class Rules:
         """The transition matrix. Raises with the first bad state of each move."""
         size, width = len(self.labels), len(self.moves) + 1
         if size * width > MOST_ENTRIES:
-            message = f"{size:,} states with {width - 1} moves pass the limit of {MOST_ENTRIES:,} entries"
-            hint = "Write the index as a compartment, with 'time: discrete': that needs no matrix."
+            message = f"the matrix of {size:,} states would pass the limit of {MOST_ENTRIES:,} entries"
+            hint = "Take fewer states. A model with 'compartments' can be simulated at any size."
             raise ModelError(message, self.place, hint)
         faults: dict[object, ModelError] = {}
         counts, indices, values = [np.zeros(1, np.int64)], [], []

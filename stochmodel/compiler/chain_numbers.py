@@ -58,6 +58,8 @@ def fixed_value(names: Namespace, text: Text, where: str) -> float | None:
     """The value of such an expression; None after a fault."""
     if _PLAIN.fullmatch(text) and (1e-300 < abs(value := float(text)) < math.inf or text == "0"):
         return value
+    if text.endswith("%") and _PLAIN.fullmatch(text[:-1].rstrip()):
+        return float(text[:-1]) / 100
     return careful_value(names, fixed_term(names, text, where))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -30,6 +31,7 @@ from stochmodel.spec.chain import IndexedStates, StatesSpec
 
 STATE = terms.leaf("state", 0, "state")
 _FIRST_STATE = terms.leaf("state", 1, "initial state")
+_INDEX = "the index of the states"
 _NAMED_STATES = 2000  # up to this many, every label is a name; past it, those that the model uses
 
 
@@ -112,6 +114,7 @@ def finish_states(names: Namespace, source: Source, labels: StateList, discrete:
     names.functions["fired"] = _refuse_fired
     number = _name_number(names, spec, labels)
     indicators = _name_states(names, spec, labels)
+    _refuse_labels_as_values(names, spec)
     definitions.define_observables(names, spec)
     fields = definitions.finish(names, source, [], discrete)
 
@@ -129,7 +132,7 @@ def finish_states(names: Namespace, source: Source, labels: StateList, discrete:
     roots = [*fields["outcomes"].values(), *(t.term for t in names.trackers), fields["stop"] or terms.ZERO]
     if _FIRST_STATE.index in terms.indices(roots, "state"):
         variables.append(Variable(_FIRST_STATE.name, "counter", likeliest, place))
-    return fields | {"variables": tuple(variables), "labels": labels, "start": start}
+    return fields | {"variables": tuple(variables), "states": labels, "start": start}
 
 
 def _refuse_fired(node: syntax.Call, lowering: Lowering) -> Term:
@@ -153,7 +156,7 @@ def _name_number(names: Namespace, spec: StatesSpec, labels: StateList) -> Term 
         else:
             value = terms.total(terms.apply("eq", STATE, state) * x for state, x in enumerate(values))
         term = terms.apply("named", value, name="state")
-    if names.declare(name, "the index of the states"):
+    if names.declare(name, _INDEX):
         names.live[name] = term
     return term
 
@@ -188,23 +191,42 @@ def _name(label: str) -> str:
     return label if is_name(label) else re.sub(r"\W+", "_", label)
 
 
+def _nodes(spec: StatesSpec) -> Iterator[tuple[syntax.Node, Text]]:
+    """The parts of the expressions of the state, each with its expression."""
+    for text in (*spec.observables.values(), *spec.outcomes.values(), *([spec.stop] if spec.stop else [])):
+        with suppress(ModelError):  # reported when it is lowered
+            yield from ((node, text) for node in syntax.walk(parse(text)))
+
+
 def _names_used(spec: StatesSpec) -> dict[str, Text]:
-    """The names that expressions of the state read, each with an expression that does."""
+    return {node.name: text for node, text in _nodes(spec) if isinstance(node, syntax.Name)}
 
-    def names_in(text: Text) -> Iterator[str]:
-        try:
-            yield from (node.name for node in syntax.walk(parse(text)) if isinstance(node, syntax.Name))
-        except ModelError:  # reported when it is lowered
-            return
 
-    texts = [*spec.observables.values(), *spec.outcomes.values(), *([spec.stop] if spec.stop else [])]
-    return {name: text for text in texts for name in names_in(text)}
+def _refuse_labels_as_values(names: Namespace, spec: StatesSpec) -> None:
+    """'i == S_3' looks right, but would compare the index with 0 or 1."""
+    for node, text in _nodes(spec):
+        sides = [side.name for side in node.children if isinstance(side, syntax.Name)]
+        label = next((name for name in sides if names.role(name) == "a state"), None)
+        numbers = [x for x in sides if names.role(x) == _INDEX or (x == "state" and not names.role(x))]
+        if isinstance(node, syntax.Comparison) and label and numbers:
+            message = f"'{label}' is 1 in that state and 0 in the others, so '{numbers[0]}' is not comparable"
+            hint = f"For being in that state, write just '{label}'."
+            names.problems.add(message, text.span(node.start, node.end), hint)
+            names.declared.setdefault(numbers[0], (_INDEX, text))  # or it would be reported as unknown too
 
 
 def _initial_law(names: Namespace, spec: StatesSpec, labels: StateList) -> tuple[Integers, Floats]:
     law: dict[int, float] = {0: 1.0}
     if isinstance(spec.initial, Text):
         law = {find_state(names, labels, spec.initial, "'initial'") or 0: 1.0}
+    elif isinstance(spec.initial, list):
+        if len(spec.initial) == len(labels):
+            given = {Text(label, p.place): p for label, p in zip(labels, spec.initial, strict=True)}
+            law = _mixture(names, spec, given, labels) or law
+        else:
+            message = f"'initial' is a list of {len(spec.initial):,}, and there are {len(labels):,} states"
+            hint = f"Give a probability for each state, or one label: 'initial: {labels[0]}'."
+            names.problems.add(message, spec.key_place("initial"), hint)
     elif spec.initial is not None:
         law = _mixture(names, spec, spec.initial, labels) or law
     states = sorted(state for state, p in law.items() if p > 0)

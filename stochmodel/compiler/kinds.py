@@ -9,7 +9,7 @@ from pkgutil import resolve_name
 from typing import NamedTuple
 
 from stochmodel.compiler.model import Model, Source
-from stochmodel.errors import ModelError, Problems, UnsupportedError
+from stochmodel.errors import ModelError, Problems
 from stochmodel.expr.text import Text
 from stochmodel.spec.base import ModelSpec, validate
 from stochmodel.spec.document import Document
@@ -40,9 +40,9 @@ KINDS = (
         "individuals:IndividualSpec",
         "individuals.build:compile_individuals",
     ),
+    Kind(("kernel",), "kernel:KernelSpec", "kernel:compile_kernel"),
     Kind(("states", "matrix", "moves", "generator"), "chain:ChainSpec", "chains:compile_chain"),
 )
-_NOT_BUILT = {"kernel": "semi-Markov processes"}
 
 
 def compile_document(document: Document, overrides: Mapping[Text, Text], problems: Problems) -> Model:
@@ -62,15 +62,6 @@ def with_parameters(model: Model, overrides: Mapping[Text, Text]) -> Model:
 
 def _kind_of(document: Document) -> Kind:
     root = document.root
-    if "groups" in root:
-        hint = "Write out one compartment for each group."
-        raise UnsupportedError("this version does not support 'groups'", root.key("groups").place, hint)
-    for key in root:
-        if key in _NOT_BUILT:
-            message = f"this version does not support {_NOT_BUILT[key]} ('{key}')"
-            raise UnsupportedError(
-                message, key.place, "Write the model with 'compartments' and 'transitions'."
-            )
     for kind in KINDS:
         if any(key in root for key in kind.keys):
             return kind

@@ -74,6 +74,10 @@ def _section(analysis: Analysis, name: str) -> Iterator[Rows]:
         yield {"statistic": "decay_rate", "value": [found.decay_rate]}
         yield _vector(found.law) | {"statistic": "probability"}
         yield from _summaries(found.quantities)
+    elif name == "hazards":
+        from stochmodel.report.kernel_tables import hazard_rows
+
+        yield from hazard_rows(found)
     elif name == "series":
         yield from _series(analysis)
     elif name == "passage":

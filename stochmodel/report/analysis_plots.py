@@ -12,7 +12,7 @@ from stochmodel.errors import UsageError
 from stochmodel.expr.evaluate import Floats
 from stochmodel.markov.analysis import Analysis
 from stochmodel.markov.results import JointLaw, Law, Series, Summary, Unsolved, Vector
-from stochmodel.report.analysis_tables import split_states
+from stochmodel.report.analysis_tables import own_outcomes, split_states, totals
 from stochmodel.report.chain_plots import GRAPH_STATES, draw_graph, draw_matrix, heat_map, name_states, short
 from stochmodel.report.figures import COLOURS, MOST_PANELS, literal, panels
 
@@ -100,6 +100,10 @@ def _by_state(a: Analysis) -> Iterator[Panel]:
         yield "Quasi-stationary law", bars(a.quasi_stationary.law, "probability")
     if "absorption_time" in a.sections and (a.size <= _BARS or a.show) and len(a.absorption_time) > 1:
         yield "Time to absorption, by first state", bars(a.absorption_time, time)
+    if "hazards" in a.sections:
+        from stochmodel.report.kernel_plots import draw_hazards
+
+        yield "Hazards by age", partial(draw_hazards, hazards=a.hazards)
     if "recurrence_time" in a.show and "recurrence_time" in a.sections:
         yield "Time to return", bars(a.recurrence_time, time)
     titles = {
@@ -120,7 +124,7 @@ def _quantities(a: Analysis) -> Iterator[Panel]:
         states, others = split_states(a, a.outcomes)
         if states and not over_time:
             yield "State at the end", _state_bars(states)
-        for name in [name for name in others if name in own] or others:
+        for name in own_outcomes(a, others) or totals(a, others):
             if (law := others[name].law) and (len(law) > 1 or a.show):
                 yield f"{name} at the end", partial(_draw_laws, laws={"": law})
     if "series" in a.sections and a.time is not None:
@@ -132,7 +136,7 @@ def _quantities(a: Analysis) -> Iterator[Panel]:
                 f"State at {_moment(a, 0)}",
                 _state_bars({n: Summary(s.mean[0], 0) for n, s in chances.items()}),
             )
-        for name, one in series.items():
+        for name, one in totals(a, series).items():
             if over_time:
                 yield name, partial(_draw_series, a=a, series=one)
             if (
@@ -146,7 +150,7 @@ def _quantities(a: Analysis) -> Iterator[Panel]:
         states, others = split_states(a, a.long_run)
         if states and ("stationary" not in a.sections or len(a.stationary) > 1):
             yield "Long-run share of time", _state_bars(states)
-        for name, summary in others.items():
+        for name, summary in totals(a, others).items():
             if summary.law and (len(summary.law) > 1 or a.show):
                 yield f"{name} in the long run", partial(_draw_laws, laws={"": summary.law})
 

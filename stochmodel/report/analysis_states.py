@@ -209,8 +209,9 @@ class StateTables:
                 "Generator Q",
                 "The rate of each jump; on the diagonal, minus the rate of leaving.",
             )
-            if self.analysis.discrete:
-                title, meaning = "Transition matrix P", "The probability of each step."
+            if self.analysis.chain.discrete:
+                move = "step" if self.analysis.discrete else "jump, whenever it comes"
+                title, meaning = "Transition matrix P", f"The probability of each {move}."
             yield self._matrix("matrix", title, meaning, self.analysis.matrix)
 
     def _matrix(self, name: str, title: str, meaning: str, values: Table) -> Part:

@@ -10,6 +10,8 @@ import numpy as np
 from rich.console import Group, RenderableType
 from rich.text import Text
 
+from stochmodel.compiler.chain_model import StateModel
+from stochmodel.compiler.groups import base_name
 from stochmodel.expr.evaluate import Floats
 from stochmodel.markov.analysis import Analysis
 from stochmodel.markov.results import Law, Summary
@@ -26,11 +28,23 @@ _ALL_TIMES = 21
 
 def split_states(analysis: Analysis, found: Mapping[str, T]) -> tuple[dict[str, T], dict[str, T]]:
     """The quantities that stand for being in a state, and the others."""
-    spec = analysis.model.source.spec
-    if hasattr(spec, "compartments") or hasattr(spec, "attributes"):
+    model = analysis.model
+    if not isinstance(model, StateModel) and model.series:
         return {}, dict(found)
+    spec = model.source.spec
     others = {str(name): found[name] for name in (*spec.observables, *spec.outcomes) if name in found}
     return {name: value for name, value in found.items() if name not in others}, others
+
+
+def totals(analysis: Analysis, found: Mapping[str, T]) -> dict[str, T]:
+    """Without the elements of groups."""
+    return {name: value for name, value in found.items() if name not in analysis.model.labels}
+
+
+def own_outcomes(analysis: Analysis, found: Mapping[str, T]) -> list[str]:
+    """Those that the model defines under `outcomes`."""
+    defined = set(map(base_name, analysis.model.source.spec.outcomes))
+    return [name for name in found if name in defined]
 
 
 def analysis_view(analysis: Analysis, width: int = 80, target: str = "") -> RenderableType:
@@ -41,6 +55,7 @@ def analysis_view(analysis: Analysis, width: int = 80, target: str = "") -> Rend
     for part in (
         *tables.structure(),
         *tables.transitions(),
+        *tables.hazards(),
         *tables.stationary(),
         *tables.absorption(),
         *tables.matrices(),
@@ -62,7 +77,7 @@ class _Tables(StateTables):
     def _summaries(self, found: Mapping[str, Summary], section: str) -> Part:
         if len(found) > MOST_ROWS:  # the model's own outcomes come last, and matter most
             self.cut.append(section)
-            found = dict(list(found.items())[-MOST_ROWS:])
+            found = dict(list(totals(self.analysis, found).items())[-MOST_ROWS:])
         columns: list[tuple[str, Cells]] = [
             ("mean", [exact(s.mean, 7) for s in found.values()]),
             ("sd", [exact(s.sd) for s in found.values()]),
@@ -103,9 +118,15 @@ class _Tables(StateTables):
 
     def _own_laws(self, found: Mapping[str, Summary]) -> dict[str, dict[str, Law]]:
         """Those of the model's own outcomes, if it has any; else the last quantities first."""
-        own = [name for name in found if name in self.analysis.model.source.spec.outcomes]
-        laws = {name: found[name].law for name in own or reversed(list(found))}
+        own = own_outcomes(self.analysis, found)
+        laws = {name: found[name].law for name in own or reversed(totals(self.analysis, found))}
         return {name: {"probability": law} for name, law in laws.items() if law}
+
+    def hazards(self) -> Iterator[Part]:
+        if "hazards" in self.has:
+            from stochmodel.report.kernel_tables import hazard_view
+
+            yield hazard_view(self.analysis.hazards, self.width)
 
     def quasi_stationary(self) -> Iterator[Part]:
         if "quasi_stationary" not in self.has:
@@ -177,6 +198,7 @@ class _Tables(StateTables):
             return
         if len(others) > _SERIES_SHOWN:
             self.cut.append("series")
+            others = totals(a, others)
         columns = []
         for name, series in list(others.items())[:_SERIES_SHOWN]:
             spreads = [f"({number(series.sd[i], 4)})" for i in rows]
@@ -187,7 +209,7 @@ class _Tables(StateTables):
         if len(rows) <= _LAW_TIMES or "series" in a.show:
             laws = {
                 name: {f"{clock} = {time}": series.laws[i] for i, time in zip(rows, times, strict=True)}
-                for name, series in reversed(others.items())
+                for name, series in reversed(totals(a, others).items())
                 if series.laws
             }
             yield from self._laws(laws, "series", "Law of {}")
@@ -268,6 +290,11 @@ class _Tables(StateTables):
             yield f"Probability lost by truncation: {number(a.lost, 2)}."
         if a.error is not None:
             yield f"Time was discretised. Estimated error of a probability: {number(a.error, 2)}."
+        outcomes = split_states(a, a.outcomes)[1] if "outcomes" in self.has else {}
+        for name, outcome in list(outcomes.items())[-MOST_ROWS:]:
+            defined = outcome.law.probabilities.sum() if outcome.law is not None else 1
+            if defined < 1 - 1e-6 - 10 * (a.lost + (a.error or 0)):
+                yield f"'{name}' is defined with probability {exact(defined)}, and is summarised where it is."
         for name, reason in a.skipped.items():
             yield f"Not solved, {name}: {reason}"
         if cut := list(dict.fromkeys(self.cut)):

@@ -17,7 +17,7 @@ _ROWS, _ENTRIES = 30, 12
 
 
 def initial_law(model: StateModel) -> dict[str, float]:
-    return {model.labels[state]: p for state, p in zip(*(part.tolist() for part in model.start), strict=True)}
+    return {model.states[state]: p for state, p in zip(*(part.tolist() for part in model.start), strict=True)}
 
 
 def _row(model: ChainModel, state: int) -> dict[str, float]:
@@ -25,7 +25,7 @@ def _row(model: ChainModel, state: int) -> dict[str, float]:
     own = slice(rows.indptr[state], rows.indptr[state + 1])
     targets, position = np.unique(rows.indices[own], return_inverse=True)
     values = np.bincount(position, rows.values[own]).tolist()
-    return {model.labels[target]: value for target, value in zip(targets.tolist(), values, strict=True)}
+    return {model.states[target]: value for target, value in zip(targets.tolist(), values, strict=True)}
 
 
 def _absorbing(model: ChainModel) -> list[int]:
@@ -42,7 +42,7 @@ def _pairs(values: dict[str, float]) -> str:
 def chain_view(model: ChainModel) -> RenderableType:
     clock = "discrete" if model.discrete else "continuous"
     rows = [
-        (GAP, "") if k is None else (model.labels[k], _pairs(_row(model, k)) or "none")
+        (GAP, "") if k is None else (model.states[k], _pairs(_row(model, k)) or "none")
         for k in ends(model.size, _ROWS)
     ]
     start = initial_law(model)
@@ -53,7 +53,7 @@ def chain_view(model: ChainModel) -> RenderableType:
         *section("Initial state", [_pairs(start) if len(start) > 1 else next(iter(start))]),
         Text(),
         table(title, ["from", "to"], rows, labels=2),
-        *section("Absorbing states", [some([model.labels[k] for k in _absorbing(model)]) or "none"]),
+        *section("Absorbing states", [some([model.states[k] for k in _absorbing(model)]) or "none"]),
     )
 
 
@@ -63,5 +63,5 @@ def chain_data(model: ChainModel) -> dict[str, Any]:
         "size": model.size,
         "discrete": model.discrete,
         "initial": initial_law(model),
-        "absorbing": [model.labels[k] for k in _absorbing(model)],
+        "absorbing": [model.states[k] for k in _absorbing(model)],
     }

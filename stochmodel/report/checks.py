@@ -17,6 +17,7 @@ from stochmodel.version import __version__
 _REPORTS = {
     "compartment model": "model_tables:compartment",
     "chain": "chain_tables:chain",
+    "semi-Markov chain": "kernel_tables:kernel",
     "individual-based model": "individual_tables:individual",
 }
 

@@ -29,7 +29,7 @@ class _Labelled(Moment):
     def __str__(self) -> str:
         assert isinstance(self.model, StateModel)
         when = super().__str__().partition("in the state")[0]
-        return f"{when}in the state '{self.model.labels[int(self.state[0])]}'"
+        return f"{when}in the state '{self.model.states[int(self.state[0])]}'"
 
 
 class StateRunner(LoopRunner):
@@ -39,7 +39,7 @@ class StateRunner(LoopRunner):
         super().__init__(job, ())
         model = job.model
         assert isinstance(model, StateModel)
-        self.states = model.labels
+        self.states = model.states
         self.first = Start(model.start[0], np.cumsum(model.start[1]))
         if model.size > REPORTED_STATES:
             self.notes.append(

@@ -57,12 +57,18 @@ States = Annotated[
     _form_without("<scalar>", "<list>"),
 ]
 Start = Annotated[
-    Annotated[Label, Tag("<scalar>")] | Annotated[ByName[Expression], Tag("<mapping>")],
-    _form_without("<list>", "<mapping>"),
+    Annotated[Label, Tag("<scalar>")]
+    | Annotated[ByName[Expression], Tag("<mapping>")]
+    | Annotated[list[Expression], Tag("<list>")],
+    Discriminator(form_of),
+]
+Row = Annotated[
+    Annotated[ByName[Expression], Tag("<mapping>")] | Annotated[list[Expression], Tag("<list>")],
+    _form_without("<scalar>", "<mapping>"),
 ]
 Matrix = Annotated[
     Annotated[list[list[Expression]], Tag("<list>")]
-    | Annotated[ByName[ByName[Expression]], Tag("<mapping>")]
+    | Annotated[ByName[Row], Tag("<mapping>")]
     | Annotated[Label, Tag("<scalar>")],
     Discriminator(form_of),
 ]
@@ -93,7 +99,7 @@ class StatesSpec(ModelSpec):
         None, description="A list of labels, or {index: i, first: 1, last: 10, prefix: S_}."
     )
     initial: Start | None = Field(
-        None, description="A label, or a mapping of labels to probabilities. By default the first state."
+        None, description="A label, or probabilities by label or in a list. By default the first state."
     )
     normalize: Switch | None = Field(
         None, description="Rescale rows that miss their sum, as rounded ones do."

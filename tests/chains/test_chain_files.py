@@ -199,4 +199,4 @@ def test_a_file_is_found_beside_the_model_and_travels_with_it(tmp_path, model_fi
         stochmodel.load(model_file("matrix: os.csv", "sub/model.yaml"))
     document = stochmodel.load(model_file("matrix: oz.csv", "sub/model.yaml")).source.document
     (tmp_path / "sub" / "oz.csv").unlink()
-    assert list(compile_document(pickle.loads(pickle.dumps(document)), {}, Problems()).labels) == STATES
+    assert list(compile_document(pickle.loads(pickle.dumps(document)), {}, Problems()).states) == STATES

@@ -17,7 +17,7 @@ START = np.array([0.2, 0, 0.7, 0.1])
 
 
 def chain(key, matrix, **keys):
-    return {"states": list("abcd"), "initial": dict(zip("abcd", START, strict=True)), key: matrix, **keys}
+    return {"states": list("abcd"), "initial": START, key: matrix, **keys}
 
 
 def agrees(counts, law):
