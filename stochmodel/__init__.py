@@ -17,9 +17,11 @@ from stochmodel.version import __version__
 if TYPE_CHECKING:
     from stochmodel.api.analysis import AnalysisResult, analyze
     from stochmodel.api.comparison import CompareResult, compare
+    from stochmodel.api.conversion import convert
     from stochmodel.api.equilibria import EquilibriaResult, equilibria
     from stochmodel.api.loading import load
     from stochmodel.api.simulation import RunResult, run
+    from stochmodel.api.sojourn import SojournResult, sojourn
     from stochmodel.api.sweeping import SweepResult, merge, sweep
     from stochmodel.compiler.model import Model
     from stochmodel.experiments.statistics import Statistics
@@ -31,14 +33,17 @@ _LAZY = {
     "EquilibriaResult": "api.equilibria",
     "Model": "compiler.model",
     "RunResult": "api.simulation",
+    "SojournResult": "api.sojourn",
     "Statistics": "experiments.statistics",
     "SweepResult": "api.sweeping",
     "analyze": "api.analysis",
     "compare": "api.comparison",
+    "convert": "api.conversion",
     "equilibria": "api.equilibria",
     "load": "api.loading",
     "merge": "api.sweeping",
     "run": "api.simulation",
+    "sojourn": "api.sojourn",
     "sweep": "api.sweeping",
 }
 
@@ -51,6 +56,7 @@ __all__ = [
     "ModelError",
     "RunError",
     "RunResult",
+    "SojournResult",
     "Statistics",
     "StochmodelError",
     "SweepResult",
@@ -59,10 +65,12 @@ __all__ = [
     "__version__",
     "analyze",
     "compare",
+    "convert",
     "equilibria",
     "load",
     "merge",
     "run",
+    "sojourn",
     "sweep",
 ]
 

@@ -13,7 +13,19 @@ from typing import Annotated, Any, NoReturn
 import typer
 from typer.core import TyperGroup
 
-from stochmodel.cli import analyze, check, compare, init, merge, run, schema, sweep, terminal
+from stochmodel.cli import (
+    analyze,
+    check,
+    compare,
+    convert,
+    init,
+    merge,
+    run,
+    schema,
+    sojourn,
+    sweep,
+    terminal,
+)
 from stochmodel.errors import StochmodelError
 from stochmodel.version import __version__
 
@@ -35,7 +47,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["--help", "-h"]},
 )
-for module in (run, analyze, sweep, merge, compare, check, init, schema):
+for module in (run, analyze, sweep, merge, compare, sojourn, check, init, schema, convert):
     app.command(module.__name__.rpartition(".")[2], epilog=f"Example: {module.EXAMPLE}")(module.command)
 
 
@@ -69,6 +81,9 @@ def main() -> NoReturn:
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # spares a search of all installed packages
     # Imports make many objects that live on, and collecting among them is a tenth of a short command.
     gc.set_threshold(200_000)
+    # Typer builds the options of every command that it knows, which takes a millisecond or two each.
+    if named := [command for command in app.registered_commands if [command.name] == sys.argv[1:2]]:
+        app.registered_commands = named
     try:
         try:
             app(prog_name="stochmodel")
