@@ -97,8 +97,8 @@ class Problems:
         self._found: list[Problem] = []
         self._kinds: set[type[ModelError]] = set()
 
-    def __bool__(self) -> bool:
-        return bool(self._found)
+    def __len__(self) -> int:
+        return len(self._found)
 
     def add(self, message: str, place: Place | None = None, hint: str = "") -> None:
         self.keep(ModelError(message, place, hint))

@@ -13,6 +13,11 @@ WORKERS = 1024
 INDIVIDUALS = 10**7  # alive at once in a run
 INDIVIDUAL_STATES = 4 * 10**7  # individuals x attributes
 CLASSES = 20_000  # combinations of states that one row or count tells apart
+RUNNING_CLOCKS = 5 * 10**7  # individual clocks at once in a run
+AXIS = 100_000  # labels
+ELEMENTS = 200_000  # of one indexed compartment, transition, event, observable or outcome
+PARAMETER_ELEMENTS = 1_000_000
+SUM_TERMS = 1_000_000
 COUNT = 2**53  # past this, a float no longer holds every whole number
 
 DEFAULT_RUNS = 1000

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TypeVar
 
+from stochmodel import limits
 from stochmodel.compiler import definitions
 from stochmodel.compiler.events import compile_event, free_parameters
+from stochmodel.compiler.groups import Element, Groups, Key, base_name, elements, read_key
+from stochmodel.compiler.indexing import Indexing
 from stochmodel.compiler.model import CompartmentModel, Feature, Source, Transition, Variable
 from stochmodel.compiler.namespace import FAULTY, Namespace, Scope
+from stochmodel.compiler.ordering import axes_of, each_element
 from stochmodel.compiler.resolution import lower_law
 from stochmodel.compiler.transitions import TransitionCompiler, compartment_index, counted
 from stochmodel.errors import Problems, did_you_mean, listing
@@ -18,7 +23,9 @@ from stochmodel.expr.lowering import Lowering
 from stochmodel.expr.terms import Term
 from stochmodel.expr.text import Text
 from stochmodel.spec.compartments import AgedSpec, CompartmentSpec, TransitionSpec
+from stochmodel.spec.document import Document
 
+T = TypeVar("T")
 # Exits in one step may sum past 1 by this much, which is rounding error.
 EXIT_TOLERANCE = 1e-12
 
@@ -26,7 +33,7 @@ EXIT_TOLERANCE = 1e-12
 def compile_compartments(source: Source, problems: Problems) -> CompartmentModel:
     spec = source.spec
     assert isinstance(spec, CompartmentSpec)
-    names = Namespace(problems)
+    names = Namespace(problems, Groups(spec.groups))
     discrete = spec.time == "discrete"
     if discrete:
         names.use(Feature.DISCRETE, spec.key_place("time"))
@@ -35,90 +42,149 @@ def compile_compartments(source: Source, problems: Problems) -> CompartmentModel
         problems.add("there are no compartments", spec.key_place("compartments"), "Write {S: 99, I: 1}.")
     definitions.declare_shared(names, spec)
     definitions.define_parameters(names, source)
-    _define_compartments(names, {name: spec.compartments[name] for name in compartments})
-    free_parameters(names, spec.events)
+    _define_compartments(names, {name: spec.compartments[name] for name in compartments}, source.document)
+    events = {name: (event, _elements(names, name)) for name, event in spec.events.items()}
+    free_parameters(names, events.values())
 
-    named = _name_transitions(spec, problems)
-    counters = Counters(names, named)
+    named = {
+        name: (transition, _elements(names, name)) for name, transition in _name_transitions(spec, problems)
+    }
+    counters = Counters(names, map(base_name, named), [read_key(name) for name in named if named[name][1]])
     names.functions["fired"] = counters.fired
-    definitions.define_observables(names, spec)
-    transitions, events = [], []
-    for index, (name, transition) in enumerate(named.items()):
+    definitions.define_observables(names, spec, source.document)
+    transitions: list[Transition] = []
+    for transition, element in _until_a_fault(named.values(), problems):
         with problems.catch():
-            if compiled := TransitionCompiler(names, index, name, transition, discrete).compile():
+            if compiled := TransitionCompiler(
+                names, len(transitions), element, transition, discrete
+            ).compile():
                 transitions.append(compiled)
+    if not transitions and not problems:
+        problems.add("'when' rules out every transition", spec.key_place("transitions"), "Check the indices.")
     _check_exits(names, transitions)
-    for name, event in spec.events.items():
+    compiled_events = []
+    for event, element in _until_a_fault(events.values(), problems):
         with problems.catch():
-            events.append(compile_event(names, name, event))
-    infected = dict.fromkeys(compartment_index(names, name, "'infected'") for name in spec.infected)
+            compiled_events.append(compile_event(names, element, event, source.document))
+    infected = _infected(names, spec.infected)
 
     shared = definitions.finish(names, source, list(compartments), discrete)
-    return CompartmentModel(
+    model = CompartmentModel(
         **shared,
         transitions=tuple(map(counters.attach, transitions)),
-        events=tuple(events),
-        infected=tuple(index for index in infected if index is not None),
+        events=tuple(compiled_events),
+        infected=tuple(infected),
     )
+    if Feature.CLOCKS in model.features:
+        from stochmodel.compiler.stays import check_stays  # the laws load SciPy
+
+        check_stays(model, problems)
+        problems.check()
+    return model
 
 
-def _define_compartments(names: Namespace, initial: Mapping[Text, Text | AgedSpec]) -> None:
-    counts = {name: value.count if isinstance(value, AgedSpec) else value for name, value in initial.items()}
-    definitions.define_initial_values(names, counts)
-    for name, value in initial.items():
-        age: Term | Distribution | None = None
-        if isinstance(value, AgedSpec) and value.age is not None:
+def _elements(names: Namespace, text: Text) -> list[Element]:
+    """Of the name of a transition or an event, which may have indices. None at all after a fault."""
+    with names.problems.catch():
+        key = read_key(text)
+        if (axes := axes_of(names, key)) is not None:
+            return list(elements(key, axes, limits.ELEMENTS))
+    return []
+
+
+def _until_a_fault(
+    families: Iterable[tuple[T, list[Element]]], problems: Problems
+) -> Iterator[tuple[T, Element]]:
+    """Each element, but for those after a faulty one of the same name, which would only repeat the fault."""
+    for spec, members in families:
+        faults = len(problems)
+        for element in members:
+            if len(problems) == faults:
+                yield spec, element
+
+
+def _infected(names: Namespace, written: list[Text]) -> dict[int, None]:
+    indices: list[int | None] = []
+    for text in written:
+        if names.role(text) == "a compartment" and text in names.members:
+            indices += [names.live[member].index for member in names.members[text]]
+        else:
+            indices.append(compartment_index(names, text, "'infected'", {}))
+    return dict.fromkeys(index for index in indices if index is not None)
+
+
+def _define_compartments(
+    names: Namespace, initial: Mapping[Text, Text | AgedSpec], document: Document
+) -> None:
+    counts = {key: value.count if isinstance(value, AgedSpec) else value for key, value in initial.items()}
+    definitions.define_initial_values(names, counts, document)
+    written = {key: v.age for key, v in initial.items() if isinstance(v, AgedSpec) and v.age is not None}
+    ages: dict[str, Term | Distribution] = {}
+    for key, value in written.items():
+        for name, text, local in each_element(names, {key: value}, "a compartment", document):
             where = f"the initial age in '{name}'"
-            age = lower_law(names, value.age, where, Scope.SETTING, duration=True)
+            age = ages[name] = lower_law(names, text, where, Scope.SETTING, local, duration=True)
             if isinstance(age, Term):
-                names.require(require(age, "non-negative", where, value.age.place))
-        variable = Variable(str(name), "compartment", names.start.get(name, FAULTY), counts[name].place, age)
-        names.live[name] = names.add_variable(variable)
+                names.require(require(age, "non-negative", where, text.place))
+    for key, count in counts.items():
+        for name in names.members.get(base_name(key), [str(key)] if base_name(key) == key else []):
+            variable = Variable(
+                name, "compartment", names.start.get(name, FAULTY), count.place, ages.get(name)
+            )
+            names.live[name] = names.add_variable(variable)
 
 
-def _name_transitions(spec: CompartmentSpec, problems: Problems) -> dict[str, TransitionSpec]:
+def _name_transitions(spec: CompartmentSpec, problems: Problems) -> Iterator[tuple[Text, TransitionSpec]]:
     if not spec.transitions:
         hint = "Add one, such as 'recovery: {from: I, to: R, per_capita: 0.2}'."
         problems.add("there are no transitions", spec.key_place("transitions"), hint)
     if isinstance(spec.transitions, dict):
-        for key, transition in spec.transitions.items():
-            if "[" in key:
-                message = f"'{key}' has an index, and this version does not support 'groups'"
-                problems.add(message, key.place, "Write out one transition for each group.")
-            if transition.name not in (None, key):
-                message = f"'{key}' has a second name, '{transition.name}'"
-                problems.add(message, transition.key_place("name"), "Remove 'name': the key is the name.")
-        return {str(key): transition for key, transition in spec.transitions.items()}
-    named: dict[str, TransitionSpec] = {}
-    for number, transition in enumerate(spec.transitions, 1):
-        name = str(transition.name or f"transition_{number}")
-        if name in named:
-            problems.add(f"two transitions are named '{name}'", transition.place, "Rename one of them.")
-        named.setdefault(name, transition)
-    return named
+        named = list(spec.transitions.items())
+    else:
+        named = [(t.name or Text(f"transition_{k}", t.place), t) for k, t in enumerate(spec.transitions, 1)]
+    seen = set()
+    for name, transition in named:
+        if transition.name not in (None, "", name):
+            message = f"'{name}' has a second name, '{transition.name}'"
+            problems.add(message, transition.key_place("name"), "Remove 'name': the key is the name.")
+        if base_name(name) in seen:
+            problems.add(f"two transitions are named '{base_name(name)}'", name.place, "Rename one of them.")
+        else:
+            seen.add(base_name(name))
+            yield name, transition
 
 
 class Counters:
     """Gives a transition a counter in the state the first time that `fired` asks for it."""
 
-    def __init__(self, names: Namespace, transitions: Collection[str]) -> None:
-        self.names, self.transitions = names, transitions
+    def __init__(self, names: Namespace, transitions: Iterable[str], keys: Iterable[Key] = ()) -> None:
+        self.names, self.transitions = names, dict.fromkeys(transitions)
+        self.axes = {key.name: key.axes for key in keys}
         self.leaves: dict[str, Term] = {}
 
     def fired(self, node: syntax.Call, lowering: Lowering) -> Term:
         operand = lowering.arguments(node, "transition")[0]
-        name = lowering.source(operand)
-        if name not in self.transitions:
-            hint = did_you_mean(name, self.transitions, f"The transitions are {listing(self.transitions)}.")
-            raise lowering.error(f"unknown transition '{name}'", operand, hint)
+        name: str | None = lowering.source(operand)
+        base = base_name(lowering.source(operand))
+        if base not in self.transitions:
+            hint = did_you_mean(base, self.transitions, f"The transitions are {listing(self.transitions)}.")
+            raise lowering.error(f"unknown transition '{base}'", operand, hint)
+        if isinstance(operand, syntax.Index) and isinstance(lowering, Indexing):
+            name = lowering.element(
+                operand, [self.names.groups.axes[axis] for axis in self.axes.get(base, ())]
+            )
+        if name is None:
+            return FAULTY
         if name not in self.leaves:
             counter = Variable(f"fired({name})", "counter", terms.ZERO, lowering.place(node))
             self.leaves[name] = self.names.add_variable(counter)
         return self.leaves[name]
 
     def attach(self, transition: Transition) -> Transition:
-        leaf = self.leaves.get(transition.name)
-        return counted(transition, leaf.index) if leaf else transition
+        for name in dict.fromkeys([transition.name, base_name(transition.name)]):
+            if name in self.leaves:
+                transition = counted(transition, self.leaves[name].index)
+        return transition
 
 
 def exits_requirement(compartment: str, exits: list[Transition]) -> Requirement:

@@ -18,7 +18,7 @@ def conserved_sums(model: CompartmentModel) -> list[dict[int, int]]:
     sums = {i: {i: Fraction(1)} for i in range(size)}
     containing: defaultdict[int, set[int]] = defaultdict(set, {i: {i} for i in range(size)})
     for branch in model.branches:
-        effect = [(i, change) for i, change in branch.effect if i < size]
+        effect = [(i, _exact(change)) for i, change in branch.effect if i < size]
         touched = sorted({key for i, _ in effect for key in containing[i] if key in sums})
         drift = {key: sum(sums[key].get(i, 0) * change for i, change in effect) for key in touched}
         moved = [key for key in touched if drift[key]]
@@ -37,6 +37,10 @@ def conserved_sums(model: CompartmentModel) -> list[dict[int, int]]:
                     sums[key][i] = sums[key].get(i, 0) - factor * weight
                     containing[i].add(key)
     return sorted(map(_whole, sums.values()), key=min)
+
+
+def _exact(change: float) -> int | Fraction:
+    return change if isinstance(change, int) else Fraction(change).limit_denominator(10**9)
 
 
 def _whole(weights: dict[int, Fraction]) -> dict[int, int]:

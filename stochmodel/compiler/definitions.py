@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
-from graphlib import CycleError, TopologicalSorter
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from stochmodel import limits
+from stochmodel.compiler.groups import base_name, element_name, written_labels
 from stochmodel.compiler.model import Feature, Source
 from stochmodel.compiler.namespace import FAULTY, Namespace, Scope
+from stochmodel.compiler.ordering import each_element
 from stochmodel.compiler.resolution import lower, lower_setting
-from stochmodel.errors import ModelError, did_you_mean, listing
-from stochmodel.expr import syntax, terms
+from stochmodel.errors import did_you_mean, listing
+from stochmodel.expr import terms
 from stochmodel.expr.distributions import Requirement, nearly_whole, require
-from stochmodel.expr.parser import parse
 from stochmodel.expr.printing import show_number
 from stochmodel.expr.terms import Term
 from stochmodel.expr.text import Text
 from stochmodel.spec.base import ModelSpec
+from stochmodel.spec.document import Document
 
 INFINITY = ("inf", ".inf", "infinity", "∞")
 
@@ -36,46 +37,71 @@ def declare_shared(names: Namespace, spec: ModelSpec) -> None:
 
 
 def define_parameters(names: Namespace, source: Source) -> None:
-    definitions = dict(source.spec.parameters)
-    for name, text in source.overrides.items():
-        if name in definitions:
-            definitions[name] = text
-        elif role := names.role(name):
-            hint = f"Give it a parameter of its own, as in '{name}: {name}0', and set that."
-            names.problems.add(f"'{name}' is {role}, not a parameter", name.place, hint)
+    """Define the parameters, and with them the axes, whose sizes may be parameters."""
+    definitions = {
+        key: text for key, text in source.spec.parameters.items() if names.role(key) == "a parameter"
+    }
+    by_name = {base_name(key): key for key in definitions}
+    single: dict[str, tuple[Text, Text]] = {}
+    for given, text in source.overrides.items():
+        base, labels = base_name(given), written_labels(given)
+        if given in by_name:
+            definitions[by_name[given]] = text
+        elif base in by_name and labels:
+            single[element_name(base, labels)] = given, text
+        elif role := names.role(given):
+            hint = f"Give it a parameter of its own, as in '{base}: {base}0', and set that."
+            names.problems.add(f"'{given}' is {role}, not a parameter", given.place, hint)
         else:
-            known = f"The parameters are {listing(definitions)}." if definitions else "The model has none."
+            known = f"The parameters are {listing(by_name)}." if by_name else "The model has none."
             names.problems.add(
-                f"unknown parameter '{name}'", name.place, did_you_mean(name, definitions, known)
+                f"unknown parameter '{given}'", given.place, did_you_mean(given, by_name, known)
             )
-    for name, text in in_dependency_order(names, definitions, "a parameter"):
-        term = lower(names, text, f"the parameter '{name}'", Scope.PARAMETER)
+    more = {
+        key: [text for name, text in single.values() if base_name(name) == base]
+        for base, key in by_name.items()
+    }
+    for name, text, local in each_element(names, definitions, "a parameter", source.document, more):
+        text = single.pop(name, (name, text))[1]
+        term = lower(names, text, f"the parameter '{name}'", Scope.PARAMETER, local)
         if "faulty" not in term.reads:
             term = names.add_constant(name, "parameter", term, text.place)
-        valid = names.require(require(term, "finite", f"the parameter '{name}'", text.place))
+        valid = math.isfinite(names.known.get(term.index, math.nan)) or names.require(
+            require(term, "finite", f"the parameter '{name}'", text.place)
+        )
         names.start[name] = names.live[name] = term if valid else FAULTY
+    for element, (given, _) in single.items():
+        members = names.members.get(base_name(given), [base_name(given)])
+        hint = did_you_mean(element, members, f"There are {listing(members)}.")
+        names.problems.add(f"unknown parameter '{given}'", given.place, hint)
 
 
-def define_initial_values(names: Namespace, definitions: Mapping[Text, Text]) -> None:
-    for name, text in in_dependency_order(names, definitions, "a compartment"):
+def define_initial_values(names: Namespace, definitions: Mapping[Text, Text], document: Document) -> None:
+    for name, text, local in each_element(names, definitions, "a compartment", document):
         where = f"the initial value of '{name}'"
-        term = lower(names, text, where, Scope.INITIAL)
-        if "faulty" not in term.reads:
+        term = lower(names, text, where, Scope.INITIAL, local)
+        value = names.value(term)
+        plain = value is not None and value >= 0 and value.is_integer()
+        if not plain and "faulty" not in term.reads:
             # 0.07 * 100 counts as 7, also for the values that refer to it.
             rounded = terms.select(nearly_whole(term), terms.apply("abs", terms.apply("round", term)), term)
-            snapped = terms.select(terms.apply("gt", term, -0.5), rounded, term)
-            term = names.add_constant(
-                name, "initial", term if names.value(term) == 0 else snapped, text.place
-            )
-        names.start[name] = (
-            term if names.require(require(term, "non-negative", where, text.place)) else FAULTY
-        )
+            term = terms.select(terms.apply("gt", term, -0.5), rounded, term)
+        if "faulty" not in term.reads:
+            term = names.add_constant(name, "initial", term, text.place)
+        valid = plain or names.require(require(term, "non-negative", where, text.place))
+        names.start[name] = term if valid else FAULTY
 
 
-def define_observables(names: Namespace, spec: ModelSpec) -> None:
-    for name, text in in_dependency_order(names, spec.observables, "an observable"):
-        term = lower(names, text, f"the observable '{name}'", Scope.STATE)
-        names.live[name] = terms.apply("named", term, name=str(name))
+def define_observables(names: Namespace, spec: ModelSpec, document: Document | None = None) -> None:
+    for name, text, local in each_element(names, spec.observables, "an observable", document):
+        term = lower(names, text, f"the observable '{name}'", Scope.STATE, local)
+        names.live[name] = terms.apply("named", term, name=name)
+
+
+def _totals_first(names: Namespace, keys: Iterable[str], scope: Scope) -> dict[str, Term]:
+    bases = list(map(base_name, keys))
+    members = (member for base in bases for member in names.members.get(base, []))
+    return {name: names.meaning(name, scope) for name in (*bases, *members)}
 
 
 def finish(names: Namespace, source: Source, reported: list[str], discrete: bool) -> dict[str, Any]:
@@ -89,12 +115,15 @@ def finish(names: Namespace, source: Source, reported: list[str], discrete: bool
         stop = terms.apply("holds", lower(names, spec.stop, "'stop'", Scope.STATE))
         if "time" in stop.reads:
             names.use(Feature.TIMED_PATH, spec.stop.place)
-    for name, text in in_dependency_order(names, spec.outcomes, "an outcome"):
-        term = lower(names, text, f"the outcome '{name}'", Scope.OUTCOME)
-        names.final[name] = terms.apply("named", term, name=str(name))
+    for name, text, local in each_element(names, spec.outcomes, "an outcome", source.document):
+        term = lower(names, text, f"the outcome '{name}'", Scope.OUTCOME, local)
+        names.final[name] = terms.apply("named", term, name=name)
     settings = _settings(names, spec)
     names.problems.check()
-    series = {str(name): names.live[name] for name in (*reported, *spec.observables)}
+    series = _totals_first(names, [*reported, *spec.observables], Scope.STATE)
+    parameters = [
+        member for key in map(base_name, spec.parameters) for member in names.members.get(key, [key])
+    ]
     return {
         "source": source,
         "name": str(spec.name or Path(source.document.label).stem),
@@ -102,13 +131,15 @@ def finish(names: Namespace, source: Source, reported: list[str], discrete: bool
         "discrete": discrete,
         "features": names.features,
         "constants": tuple(names.constants),
-        "parameter_indices": {str(name): names.start[name].index for name in spec.parameters},
+        "parameter_indices": {name: names.start[name].index for name in parameters},
         "requirements": tuple(names.requirements),
         "variables": tuple(names.variables),
-        "names": names.live,
+        "names": names.live | series,
         "series": series,
         "trackers": tuple(names.trackers),
-        "outcomes": series | {str(name): names.final[name] for name in spec.outcomes},
+        "outcomes": series | _totals_first(names, spec.outcomes, Scope.OUTCOME),
+        "labels": names.labels,
+        "members": names.members,
         "stop": stop,
         **settings,
     }
@@ -134,45 +165,6 @@ def _settings(names: Namespace, spec: ModelSpec) -> dict[str, Any]:
         )
     every = setting("every", spec.every, "positive")
     return {"until": until, "every": every, "runs": round(runs or limits.DEFAULT_RUNS)}
-
-
-def in_dependency_order(
-    names: Namespace, definitions: Mapping[Text, Text], role: str
-) -> Iterator[tuple[Text, Text]]:
-    """Each definition after those that it uses. A cycle is reported, and its members are left out."""
-    keys = {str(name): name for name in definitions if names.role(name) == role}
-    uses = {
-        name: [used for used in _names_in(names, definitions[key]) if used in keys]
-        for name, key in keys.items()
-    }
-    while True:
-        try:
-            order = list(TopologicalSorter(uses).static_order())
-            break
-        except CycleError as error:
-            cycle: list[str] = error.args[1][::-1]
-            shown = cycle if len(cycle) < 12 else [*cycle[:9], "...", cycle[-1]]
-            message = f"'{cycle[0]}' is defined in terms of itself: {' -> '.join(shown)}"
-            names.problems.add(
-                message, definitions[keys[cycle[0]]].place, "Give one of them a value of its own."
-            )
-            uses = {
-                name: [u for u in used if u not in cycle] for name, used in uses.items() if name not in cycle
-            }
-    for name in order:
-        yield keys[name], definitions[keys[name]]
-
-
-def _names_in(names: Namespace, text: Text) -> list[str]:
-    try:
-        root = parse(text)
-    except ModelError:  # reported when it is lowered
-        return []
-    nodes = list(syntax.walk(root, opaque=frozenset({"fired"})))
-    has_age = any(isinstance(n, syntax.Call) and n.function.name in ("survival", "hazard") for n in nodes)
-    labels = {label for node in nodes for label in names.literals(node)}
-    used = (node.name for node in nodes if isinstance(node, syntax.Name) and node not in labels)
-    return [name for name in used if not (has_age and name == "age")]
 
 
 def only_if(guard: Term, requirement: Requirement) -> Requirement:

@@ -2,22 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
+from stochmodel import limits
+from stochmodel.compiler.group_values import values_of
+from stochmodel.compiler.groups import Axis, Element, Key, base_name, elements, read_key, written_labels
 from stochmodel.compiler.model import Event, Feature, Variable
 from stochmodel.compiler.namespace import Namespace, Scope
-from stochmodel.compiler.resolution import lower
+from stochmodel.compiler.ordering import axes_of
+from stochmodel.compiler.resolution import element_of, lower
 from stochmodel.errors import ModelError, did_you_mean
 from stochmodel.expr import terms
 from stochmodel.expr.distributions import require
 from stochmodel.expr.terms import Term
 from stochmodel.expr.text import Text
 from stochmodel.spec.compartments import EventSpec
+from stochmodel.spec.document import Document
 
 
-def free_parameters(names: Namespace, events: Mapping[Text, EventSpec]) -> None:
+def free_parameters(names: Namespace, events: Iterable[tuple[EventSpec, list[Element]]]) -> None:
     """Give each parameter that an event sets a variable, and let those derived from it read that."""
-    assigned = {name for event in events.values() for name in event.set}
+    assigned = {
+        name
+        for spec, members in events
+        for key in spec.set
+        if names.role(key) == "a parameter"
+        for element in members
+        for name, _ in _targets(names, key, element)[1]
+    }
+    if not assigned:
+        return
     changing: dict[int, Term] = {}
     for index, constant in enumerate(names.constants):
         if constant.role != "parameter" or not isinstance(constant.definition, Term):
@@ -37,53 +51,88 @@ def _with(term: Term, constants: Mapping[int, Term]) -> Term:
     )[0]
 
 
-def compile_event(names: Namespace, name: Text, spec: EventSpec) -> Event:
-    names.use(Feature.EVENTS, name.place)
-    assignments = _assignments(names, name, spec)
+def compile_event(names: Namespace, element: Element, spec: EventSpec, document: Document) -> Event:
+    name, local, place = element.name, element.local, spec.place
+    names.use(Feature.EVENTS, place)
+    assignments = _assignments(names, element, spec, document)
     if spec.when is not None:
         if spec.at is not None or spec.every is not None:
             hint = (
                 "Keep one. To act at set times only if a condition holds, write 'X: new if condition else X'."
             )
             raise ModelError(f"the event '{name}' has both a time and 'when'", spec.key_place("when"), hint)
-        when = terms.apply("holds", lower(names, spec.when, f"'when' of the event '{name}'", Scope.STATE))
-        return Event(str(name), None, None, when, assignments, name.place)
+        when = terms.apply(
+            "holds", lower(names, spec.when, f"'when' of the event '{name}'", Scope.STATE, local)
+        )
+        return Event(name, None, None, when, assignments, place)
     if spec.at is None and spec.every is None and not spec.damaged:
         hint = "Add 'at: TIME', with 'every: PERIOD' to repeat it, or 'when: CONDITION'."
-        raise ModelError(f"the event '{name}' does not say when it happens", name.place, hint)
+        raise ModelError(f"the event '{name}' does not say when it happens", place, hint)
 
     def time(key: str, text: Text | None, allowed: str) -> Term | None:
         if text is None:
             return None
         where = f"'{key}' of the event '{name}'"
-        term = lower(names, text, where, Scope.SETTING)
+        term = lower(names, text, where, Scope.SETTING, local)
         names.require(require(term, allowed, where, text.place))
         return term
 
     every = time("every", spec.every, "positive")
-    return Event(
-        str(name), time("at", spec.at, "non-negative") or every, every, None, assignments, name.place
-    )
+    return Event(str(name), time("at", spec.at, "non-negative") or every, every, None, assignments, place)
 
 
-def _assignments(names: Namespace, event: Text, spec: EventSpec) -> tuple[tuple[int, Term], ...]:
-    settable = [variable.name for variable in names.variables if variable.role != "counter"]
+def _targets(
+    names: Namespace, text: Text, event: Element
+) -> tuple[list[Axis], list[tuple[str, Mapping[str, Term]]]]:
+    """The axes that a key of `set` ranges over, and each name that it sets with its index variables."""
+    declared, written = names.groups.keys.get(base_name(text)), written_labels(text) or []
+    ranges = [
+        " in " in part or (part in names.groups.written and part not in event.local) for part in written
+    ]
+    if declared is None or not all(ranges):
+        name = element_of(names, text, f"'set' of the event '{event.name}'", event.local)
+        return [], [] if name is None else [(name, event.local)]
+    with names.problems.catch():
+        key = read_key(text) if written else declared._replace(variables=("",) * len(declared.axes))
+        if key.axes != declared.axes or not (written or names.role(text) == "a parameter"):
+            message = f"the event '{event.name}' sets '{text}', which is declared as '{declared.text}'"
+            raise ModelError(message, text.place, "Set each element with its axes, or one with its labels.")
+        if (axes := axes_of(names, declared)) is not None:
+            return axes, [(e.name, {**event.local, **e.local}) for e in elements(key, axes, limits.ELEMENTS)]
+    return [], []
+
+
+def _assignments(
+    names: Namespace, element: Element, spec: EventSpec, document: Document
+) -> tuple[tuple[int, Term], ...]:
+    event = element.name
     new: dict[int, Term] = {}
-    for name, text in spec.set.items():
-        where = f"the value that the event '{event}' gives to '{name}'"
-        term = lower(names, text, where, Scope.STATE)
-        if name in settable:
-            new[names.live[name].index] = term
-            allowed = "non-negative" if names.role(name) == "a compartment" else "finite"
-            names.require(require(term, allowed, where, text.place))
-        elif names.role(name) != "a parameter":  # one that has no variable is faulty, and reported
-            known = [*settable, *(n for n in names.declared if names.role(n) == "a parameter")]
-            hint = did_you_mean(name, known, "An event can set compartments and parameters.")
-            cause = f"'{name}', which is {names.role(name) or 'not defined'}"
-            names.problems.add(f"the event '{event}' sets {cause}", name.place, hint)
+    for key, value in spec.set.items():
+        role = names.role(key)
+        if role not in ("a compartment", "a parameter"):
+            known = [name for name in names.declared if names.role(name) in ("a compartment", "a parameter")]
+            hint = did_you_mean(base_name(key), known, "An event can set compartments and parameters.")
+            names.problems.add(
+                f"the event '{event}' sets '{key}', which is {role or 'not defined'}", key.place, hint
+            )
+            continue
+        axes, targets = _targets(names, key, element)
+        texts = values_of(Key(key, str(key), (), tuple(axis.name for axis in axes)), axes, value, document)
+        for (name, local), text in zip(targets, texts, strict=False):
+            where = f"the value that the event '{event}' gives to '{name}'"
+            term, target = lower(names, text, where, Scope.STATE, local), names.live.get(name)
+            if target is None and not names.problems:
+                names.problems.add(f"'{base_name(key)}' takes no index", key.place)
+            if target is None or target.op != "state" or "faulty" in term.reads:
+                break
+            new[target.index] = term
+            names.require(
+                require(term, "non-negative" if role == "a compartment" else "finite", where, text.place)
+            )
     if not spec.set:
         names.problems.add(f"the event '{event}' sets nothing", spec.key_place("set"), "Write {name: value}.")
-    _follow(names, new)
+    if any(names.variables[index].role == "parameter" for index in new):
+        _follow(names, new)
     return tuple(new.items())
 
 

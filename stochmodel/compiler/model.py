@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import ClassVar, Literal
@@ -23,6 +23,8 @@ class Feature(Enum):
     TIMED_PATH = "t in 'stop' or inside a path outcome"
     EVENTS = "'events'"
     CLOCKS = "'after'"
+    REVERSIBLE = "a reversible transition: its net rate does not say how often it goes each way"
+    FRACTIONS = "a fractional effect: individuals come in whole numbers"
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,8 @@ class Model:
     until: float | None
     every: float | None
     runs: int
+    labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # of each indexed element, by axis
+    members: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the elements of each indexed name
 
     @property
     def parameters(self) -> dict[str, float | None]:
@@ -118,9 +122,11 @@ class Model:
 
 @dataclass(frozen=True)
 class Branch:
-    """A row of the transition table: one way for a transition to go. Only a split `to` gives several.
+    """A row of the transition table: one way for a transition to go. A split `to` gives several, and
+    `reversible` two.
 
     `effect` has the non-zero changes by variable, counters included; `needs` the least counts that it takes.
+    Changes are ints, unless the model has Feature.FRACTIONS.
     `rate` is the branch's share of the events per unit of time, whatever the guard and the needs say;
     `propensity` is `rate` where they allow it, else 0. Both are 0 for a clock and in discrete time.
     `probability` is undefined in a state where the probabilities of a split are not valid.
@@ -128,8 +134,8 @@ class Branch:
 
     transition: int
     destination: int | None
-    effect: tuple[tuple[int, int], ...]
-    needs: tuple[tuple[int, int], ...]
+    effect: tuple[tuple[int, float], ...]
+    needs: tuple[tuple[int, float], ...]
     probability: Term
     rate: Term
     propensity: Term

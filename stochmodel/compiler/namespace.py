@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from contextlib import suppress
 from enum import Enum, auto
 from typing import Any, Literal
 
+from stochmodel.compiler.groups import Axis, Groups, base_name, read_key
 from stochmodel.compiler.model import Constant, Feature, Tracker, Variable
 from stochmodel.errors import Place, Problems
 from stochmodel.expr import terms
@@ -35,8 +37,11 @@ class Scope(Enum):
 class Namespace:
     """Grows as the phases of the compiler define things; `Model` is its frozen result."""
 
-    def __init__(self, problems: Problems) -> None:
-        self.problems = problems
+    def __init__(self, problems: Problems, groups: Groups | None = None) -> None:
+        self.problems, self.groups = problems, groups or Groups()
+        self.members: dict[str, list[str]] = {}  # the elements of each indexed name
+        self.labels: dict[str, dict[str, str]] = {}  # of each element that is reported, by axis
+        self.sums: dict[Hashable, tuple[Term, object]] = {}  # each with what must outlive its key
         self.declared: dict[str, tuple[str, Text]] = {}  # role, and the key as written
         self.start: dict[str, Term] = {}  # parameters and initial values
         self.live: dict[str, Term] = {}  # parameters, state and observables
@@ -53,28 +58,58 @@ class Namespace:
         self.literals: Callable[[Node], Iterable[Node]] = lambda node: ()
         self._tracked: dict[Hashable, Term] = {}
 
-    def declare(self, name: Text, role: str) -> bool:
-        """Claim a name for 'a parameter', 'a compartment', ...; false if it cannot have it."""
+    def declare(self, text: Text, role: str) -> bool:
+        """Claim a name, with any indices, for 'a parameter', 'a compartment', ...; false if that fails."""
+        name, place = base_name(text), text.place
         if name in self.declared:
             other, first = self.declared[name]
             line = f" (line {first.place.line})" if first.place.line else ""
-            self.problems.add(f"'{name}' is already {other}{line}", name.place, "Rename one of them.")
+            self.problems.add(f"'{name}' is already {other}{line}", place, "Rename one of them.")
         elif name in RESERVED:
             meaning = "time" if name == "t" else "part of the expression language"
-            self.problems.add(f"'{name}' is {meaning}, so it cannot be {role}", name.place, "Rename it.")
-        elif "[" in name:
-            message = f"'{name}' has an index, and this version does not support 'groups'"
-            self.problems.add(message, name.place, "Write out one name for each group.")
+            self.problems.add(f"'{name}' is {meaning}, so it cannot be {role}", place, "Rename it.")
         elif not is_name(name):
             hint = "A name has letters, digits and '_', and does not start with a digit."
-            self.problems.add(f"'{name}' cannot be the name of {role}", name.place, hint)
+            self.problems.add(f"'{name}' cannot be the name of {role}", place, hint)
         else:
-            self.declared[name] = role, name
-            return True
+            self.declared[name] = role, text
+            with self.problems.catch():
+                if name != text:
+                    self.groups.keys[name] = read_key(text)
+                return True
         return False
 
+    def owns(self, text: Text) -> bool:
+        """Whether `declare` gave this very key its name."""
+        name = base_name(text)
+        return (
+            name in self.declared
+            and self.declared[name][1] is text
+            and (name == text or name in self.groups.keys)
+        )
+
     def role(self, name: str) -> str:
-        return self.declared[name][0] if name in self.declared else ""
+        """Of a name, or of an element of one."""
+        return self.declared.get(base_name(name), ("",))[0]
+
+    def axis(self, name: str, place: Place) -> Axis | None:
+        """None after a fault."""
+        if name not in self.groups.written:
+            self.problems.keep(self.groups.unknown_axis(name, place))
+        return self.groups.axes.get(name)
+
+    def meaning(self, name: str, scope: Scope) -> Term:
+        """Of a name or an element; that of an indexed name is the total. FAULTY if it has none yet."""
+        for known in self.meanings(scope):
+            if name in known:
+                return known[name]
+            if name in self.members and self.members[name][-1] in known:
+                key = name, id(known), known[self.members[name][0]]
+                if key not in self.sums:
+                    total = terms.balanced_total([known[member] for member in self.members[name]])
+                    self.sums[key] = terms.apply("named", total, name=name), known
+                return self.sums[key][0]
+        return FAULTY
 
     def use(self, feature: Feature, place: Place) -> None:
         self.features.setdefault(feature, place)
@@ -116,8 +151,9 @@ class Namespace:
         """The value of a term, if it is the same in every run and at every time."""
         if term.op == "number":
             return term.value
-        if term.is_constant and all(i in self.known for i in terms.indices([term], "constant")):
-            return value_of(term, self.known)
+        with suppress(KeyError):  # a constant that is drawn
+            if term.is_constant:
+                return value_of(term, self.known)
         return None
 
     def require(self, requirement: Requirement) -> bool:

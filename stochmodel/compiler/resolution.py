@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from stochmodel.compiler.group_values import Cell
+from stochmodel.compiler.groups import base_name
+from stochmodel.compiler.indexing import Indexing
 from stochmodel.compiler.model import Tracker
 from stochmodel.compiler.namespace import FAULTY, Namespace, Scope
 from stochmodel.errors import did_you_mean, listing
 from stochmodel.expr import distributions, terms
 from stochmodel.expr.distributions import Distribution
-from stochmodel.expr.lowering import Lowering
 from stochmodel.expr.parser import parse
-from stochmodel.expr.syntax import Call, Name, Node
+from stochmodel.expr.syntax import Call, Index, Name, Node
 from stochmodel.expr.terms import Term
 from stochmodel.expr.text import Faulty, Text
 
@@ -30,6 +32,8 @@ def lower(
     names: Namespace, text: Text, where: str, scope: Scope, local: Mapping[str, Term] | None = None
 ) -> Term:
     """The term of an expression. Its faults go to `names.problems`, and the term is then FAULTY."""
+    if isinstance(text, Cell):
+        return terms.number(text.value)
     if not isinstance(text, Faulty):
         with names.problems.catch():
             return _resolver(names, text, where, scope, local).whole()
@@ -56,14 +60,30 @@ def lower_law(
     return FAULTY
 
 
-def lower_setting(names: Namespace, text: Text, where: str) -> float | None:
+def lower_setting(
+    names: Namespace, text: Text, where: str, local: Mapping[str, Term] | None = None
+) -> float | None:
     """The value of an expression that must be the same in every run; None after a fault."""
-    term = lower(names, text, where, Scope.SETTING)
+    term = lower(names, text, where, Scope.SETTING, local)
     value = names.value(term)
     if value is None and term.is_constant:
         hint = "Use parameters that have one value."
         names.problems.add(f"{where} cannot depend on a value that is drawn for each run", text.place, hint)
     return value
+
+
+def element_of(names: Namespace, text: Text, where: str, local: Mapping[str, Term]) -> str | None:
+    """The element that text such as `S[a + 1]` names; None after a fault. Other text stands for itself."""
+    key, groups = names.groups.keys.get(base_name(text)), names.groups
+    if key is None or key.name == text:
+        return str(text)
+    with names.problems.catch():
+        node = parse(text, where)
+        if isinstance(node, Index):
+            resolver = _resolver(names, text, where, Scope.STATE, local)
+            return resolver.element(node, [groups.axes.get(axis) for axis in key.axes])
+        names.problems.add(f"one name belongs in {where}", text.place)
+    return None
 
 
 def _resolver(
@@ -73,16 +93,7 @@ def _resolver(
     return resolver
 
 
-class Resolver(Lowering):
-    def __init__(
-        self, names: Namespace, text: Text, where: str, scope: Scope, local: Mapping[str, Term]
-    ) -> None:
-        super().__init__(text, where)
-        self.names, self.scope, self.local = names, scope, local
-
-    def within(self, scope: Scope, **local: Term) -> Resolver:
-        return type(self)(self.names, self.text, self.where, scope, {**self.local, **local})
-
+class Resolver(Indexing):
     def name(self, node: Name) -> Term:
         name, role = node.name, self.names.role(node.name)
         if name in self.local:
@@ -91,7 +102,9 @@ class Resolver(Lowering):
             return terms.TIME
         if self.can_use(name):
             # A name without a meaning yet is part of a cycle, which is reported on its own.
-            return next((known[name] for known in self.names.meanings(self.scope) if name in known), FAULTY)
+            return self.defined(name, node)
+        if not role and (label := self.label(node)):
+            return label
         with self.names.problems.catch():
             if role == "an outcome":
                 hint = "To use it during a run, make it an observable."
@@ -103,6 +116,26 @@ class Resolver(Lowering):
                 raise self.error(f"'{name}' is {role or 'time'}, so it cannot be", node, hint)
             return super().name(node)
         return FAULTY
+
+    def indexed(self, node: Index) -> Term:
+        base, groups = node.base.name, self.names.groups
+        if not self.can_use(base):
+            self.name(node.base)
+            if base in self.local or base in groups.by_label or base in ("t", "pi"):
+                raise self.error(f"'{base}' takes no index", node)
+            return FAULTY
+        if base != self.names.declared[base][1] and base not in groups.keys:
+            return FAULTY
+        axes = [groups.axes.get(axis) for axis in groups.keys[base].axes] if base in groups.keys else []
+        element = self.element(node, axes)
+        return FAULTY if element is None else self.defined(element, node)
+
+    def defined(self, name: str, node: Node) -> Term:
+        term = self.names.meaning(name, self.scope)
+        if term is FAULTY and not self.names.problems:
+            hint = "An element can use only the earlier elements of its own name."
+            raise self.error(f"'{name}' is used before it is defined", node, hint)
+        return term
 
     def can_use(self, name: str) -> bool:
         role = self.names.role(name)
@@ -140,7 +173,7 @@ class Resolver(Lowering):
 
     def distribution(self, node: Call, *, duration: bool = False) -> Distribution | None:
         """The distribution, with what can be checked now checked; None after a fault."""
-        inner = self.within(self.scope, age=terms.AGE)
+        inner = self.within(self.scope, {"age": terms.AGE})
         law = distributions.read_distribution(node, self, inner.term, duration=duration)
         verdicts = [self.names.require(requirement) for requirement in law.requirements]
         return law if all(verdicts) and not any("faulty" in arg.reads for arg in law.args) else None

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Literal, get_args
 
 from stochmodel import limits
 from stochmodel.compiler.definitions import only_if
+from stochmodel.compiler.groups import Element, base_name
 from stochmodel.compiler.model import Branch, Feature, Transition
 from stochmodel.compiler.namespace import Namespace, Scope
-from stochmodel.compiler.resolution import lower, lower_law, lower_setting
+from stochmodel.compiler.resolution import element_of, lower, lower_law, lower_setting
 from stochmodel.errors import ModelError, Place, did_you_mean, listing
 from stochmodel.expr import terms
 from stochmodel.expr.distributions import Distribution, Requirement, require
@@ -33,24 +35,33 @@ _IN_CONTINUOUS_TIME = {
 }
 
 
-def compartment_index(names: Namespace, name: Text, where: str) -> int | None:
+def compartment_index(names: Namespace, text: Text, where: str, local: Mapping[str, Term]) -> int | None:
     """The variable of a compartment; None after a fault."""
-    if names.role(name) == "a compartment":
-        return names.live[name].index
-    if not isinstance(name, Faulty):
+    role = names.role(text)
+    if role == "a compartment":
+        name = element_of(names, text, where, local)
+        if name in names.live:
+            return names.live[name].index
+        if name is not None and not names.problems:
+            declared = names.declared[base_name(text)][1]
+            hint = f"It is declared as {declared}."
+            names.problems.add(f"'{text}' in {where} is not one compartment", text.place, hint)
+    elif not isinstance(text, Faulty):
         known = [other for other in names.declared if names.role(other) == "a compartment"]
-        hint = did_you_mean(name, known, f"The compartments are {listing(known)}.")
-        if name.lower() in ("", "~", "null", "none"):
+        hint = did_you_mean(base_name(text), known, f"The compartments are {listing(known)}.")
+        if text.lower() in ("", "~", "null", "none"):
             hint = "Name a compartment. For a birth leave out 'from', and for a death 'to'."
-        role = names.role(name)
-        cause = f"'{name}' is {role}, not a compartment," if role else f"unknown compartment '{name}'"
-        names.problems.add(f"{cause} in {where}", name.place, hint)
+        cause = f"'{text}' is {role}, not a compartment," if role else f"unknown compartment '{text}'"
+        names.problems.add(f"{cause} in {where}", text.place, hint)
     return None
 
 
 class TransitionCompiler:
-    def __init__(self, names: Namespace, index: int, name: str, spec: TransitionSpec, discrete: bool) -> None:
-        self.names, self.index, self.name, self.spec, self.discrete = names, index, name, spec, discrete
+    def __init__(
+        self, names: Namespace, index: int, element: Element, spec: TransitionSpec, discrete: bool
+    ) -> None:
+        self.names, self.index, self.spec, self.discrete = names, index, spec, discrete
+        self.name, self.local, self.indexed = element.name, element.local, bool(element.labels)
         self.requirements: list[Requirement] = []
         self.guard = ONE
 
@@ -60,7 +71,7 @@ class TransitionCompiler:
         )
 
     def state_term(self, key: str, text: Text) -> Term:
-        return self.noting_time(lower(self.names, text, self.where(key), Scope.STATE), text)
+        return self.noting_time(lower(self.names, text, self.where(key), Scope.STATE, self.local), text)
 
     def noting_time(self, term: Term, text: Text) -> Term:
         if "time" in term.reads:
@@ -74,12 +85,16 @@ class TransitionCompiler:
             self.requirements.append(requirement)
 
     def compile(self) -> Transition | None:
-        """The transition; None after a fault that leaves it without a law."""
+        """The transition; None after a fault that leaves it without a law, or if its indices rule it out."""
         spec = self.spec
         if spec.when is not None:
             self.guard = apply("holds", self.state_term("when", spec.when))
+            if self.indexed and self.names.value(self.guard) == 0:
+                return None  # its other indices may well be out of range
         source = (
-            None if spec.source is None else compartment_index(self.names, spec.source, self.where("from"))
+            None
+            if spec.source is None
+            else compartment_index(self.names, spec.source, self.where("from"), self.local)
         )
         moves = self.effect() if spec.effect is not None else self.moves(source)
         timing = self.timing()
@@ -93,6 +108,8 @@ class TransitionCompiler:
         elif isinstance(law, Term) and timing == "per_capita" and source is not None:
             total = law * self.state(source)
         branches = tuple(self.branch(source, total, *move) for move in moves)
+        if spec.reversible == "true":
+            branches = self.both_ways(timing, branches)
         return Transition(
             self.name, source, timing, law, self.guard, branches, tuple(self.requirements), text.place
         )
@@ -135,9 +152,9 @@ class TransitionCompiler:
     def law(self, timing: Timing, text: Text) -> Term | Distribution:
         where = self.where(timing)
         if timing in ("after", "count"):
-            law = lower_law(self.names, text, where, Scope.STATE, duration=timing == "after")
+            law = lower_law(self.names, text, where, Scope.STATE, self.local, duration=timing == "after")
         else:
-            law = lower(self.names, text, where, Scope.STATE)
+            law = lower(self.names, text, where, Scope.STATE, self.local)
         if timing == "after":
             self.names.use(Feature.CLOCKS, self.spec.key_place("after"))
         if isinstance(law, Distribution):
@@ -154,10 +171,11 @@ class TransitionCompiler:
             raise ModelError(f"{where} must be a distribution", text.place, hint)
         else:
             allowed = "probability" if timing == "probability" else "non-negative"
+            allowed = "finite" if self.spec.reversible == "true" else allowed
             self.require(require(self.noting_time(law, text), allowed, where, text.place))
         return law
 
-    def effect(self) -> list[tuple[int | None, dict[int, int], Term]]:
+    def effect(self) -> list[tuple[int | None, dict[int, float], Term]]:
         spec, where = self.spec, self.where("effect")
         if spec.source is not None or spec.to is not None:
             hint = "Use 'from' and 'to' to move one individual, or 'effect' alone for any change."
@@ -168,22 +186,28 @@ class TransitionCompiler:
             raise ModelError(
                 f"{where} is empty", spec.key_place("effect"), "Write changes, as in {S: -1, I: +1}."
             )
-        changes = {}
+        changes: dict[int, float] = {}
         for name, text in spec.effect.items():
-            index, value = compartment_index(self.names, name, where), lower_setting(self.names, text, where)
+            index, value = (
+                compartment_index(self.names, name, where, self.local),
+                lower_setting(self.names, text, where, self.local),
+            )
             if index is None or value is None:
                 continue
-            if not abs(value) <= limits.COUNT or abs(value - round(value)) > 1e-9:
-                message = f"{where} changes '{name}' by {show_number(value)}, which is not a whole count"
-                self.names.problems.add(message, text.place, "Use round(...), or a smaller unit.")
+            if not abs(value) <= limits.COUNT:
+                message = f"{where} changes '{name}' by {show_number(value)}, which is not a count"
+                self.names.problems.add(message, text.place, "A change is 2^53 at most.")
             elif self.discrete and value < 0:
                 hint = "In discrete time, take individuals out with 'from' and 'probability'."
                 self.names.problems.add(f"{where} takes from '{name}'", text.place, hint)
             else:
-                changes[index] = round(value)
+                whole = abs(value - round(value)) <= 1e-9
+                changes[index] = changes.get(index, 0) + (round(value) if whole else value)
+                if not whole:
+                    self.names.use(Feature.FRACTIONS, text.place)
         return [(None, changes, ONE)]
 
-    def moves(self, source: int | None) -> list[tuple[int | None, dict[int, int], Term]]:
+    def moves(self, source: int | None) -> list[tuple[int | None, dict[int, float], Term]]:
         """The destination, changes and probability of each way to go."""
         spec = self.spec
         if spec.source is None and spec.to is None and not spec.damaged:
@@ -193,8 +217,10 @@ class TransitionCompiler:
         shares = self.split(spec.to, spec.key_place("to")) if isinstance(spec.to, dict) else [ONE]
         moves = []
         for name, share in zip(destinations, shares, strict=True):
-            destination = None if name is None else compartment_index(self.names, name, self.where("to"))
-            changes = {} if source is None else {source: -1}
+            destination = (
+                None if name is None else compartment_index(self.names, name, self.where("to"), self.local)
+            )
+            changes: dict[int, float] = {} if source is None else {source: -1}
             if destination is not None:
                 changes[destination] = changes.get(destination, 0) + 1
             moves.append((destination, changes, share))
@@ -220,7 +246,7 @@ class TransitionCompiler:
         return given if self.names.value(total) == 1 else [share / total for share in given]
 
     def branch(
-        self, source: int | None, total: Term, destination: int | None, changes: dict[int, int], share: Term
+        self, source: int | None, total: Term, destination: int | None, changes: dict[int, float], share: Term
     ) -> Branch:
         needs = {index: -change for index, change in changes.items() if change < 0}
         if source is not None:
@@ -232,6 +258,20 @@ class TransitionCompiler:
         effect = tuple((index, change) for index, change in changes.items() if change)
         propensity = ZERO if rate is ZERO else terms.select(possible, rate, 0)
         return Branch(self.index, destination, effect, tuple(needs.items()), share, rate, propensity)
+
+    def both_ways(self, timing: Timing, branches: tuple[Branch, ...]) -> tuple[Branch, ...]:
+        """A net flow as its positive and its negative part. No empty source stops either."""
+        place = self.spec.key_place("reversible")
+        if timing != "propensity" or len(branches) != 1:
+            raise ModelError(f"'reversible' of '{self.name}' needs a 'propensity' and one destination", place)
+        self.names.use(Feature.REVERSIBLE, place)
+        net, ways = branches[0], []
+        for sign, rate in ((1, apply("max", net.rate, 0)), (-1, apply("max", -net.rate, 0))):
+            effect = tuple((index, sign * change) for index, change in net.effect)
+            ways.append(
+                replace(net, effect=effect, needs=(), rate=rate, propensity=terms.select(self.guard, rate, 0))
+            )
+        return tuple(ways)
 
 
 def counted(transition: Transition, counter: int) -> Transition:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -11,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from stochmodel.expr.terms import Term, in_order
+from stochmodel.expr.terms import COMPARISONS, Term, in_order
 
 Floats: TypeAlias = NDArray[np.float64]
 Value: TypeAlias = "float | Floats"
@@ -100,6 +101,18 @@ OPERATIONS: Mapping[str, Callable[..., Any]] = {
 }
 
 
+# The same for finite Python floats.
+_PLAIN: Mapping[str, Callable[..., Any]] = {
+    **{op: getattr(operator, op) for op in ("add", "sub", "mul", "mod", "neg", "abs", *COMPARISONS.values())},
+    "div": operator.truediv,
+    "and": lambda a, b: a != 0 and b != 0,
+    "holds": bool,
+    "select": lambda c, a, b: a if c else b,
+    "min": min,
+    "max": max,
+}
+
+
 def evaluate(
     roots: Sequence[Term],
     constants: Vector = (),
@@ -132,5 +145,19 @@ def evaluate(
 
 
 def value_of(term: Term, constants: Vector = (), state: Vector = (), time: float = math.nan) -> float:
-    """The value of one term at one point."""
-    return float(evaluate([term], constants, state, time)[0])
+    """One term at one point: `evaluate`, without the cost of NumPy for plain arithmetic."""
+    vectors = {"constant": constants, "state": state}
+    values: dict[Term, float] = {}
+    for part in in_order([term]):
+        if part.op in vectors:
+            values[part] = float(vectors[part.op][part.index])
+        elif not part.args:
+            values[part] = {"number": part.value, "time": float(time)}.get(part.op, math.nan)
+        else:
+            args = [values[arg] for arg in part.args]
+            if part.op in _PLAIN and math.isfinite(sum(args)) and (args[-1] or part.op not in ("div", "mod")):
+                values[part] = float(_PLAIN[part.op](*args))
+            else:
+                with np.errstate(all="ignore"):
+                    values[part] = float(OPERATIONS[part.op](*args))
+    return values[term]

@@ -22,6 +22,7 @@ _OTHER_SPELLINGS = {
     "ceiling": "Write ceil(x).",
     "mod": "Write x % y.",
     "log2": "Write log(x) / log(2).",
+    "sum": "Write sum(x[b] for b in age). A bare indexed name is its total already.",
     "tan": "Write sin(x) / cos(x).",
 }
 
@@ -53,6 +54,14 @@ class Lowering:
     def remedy_for_name(self, name: str) -> str:
         return "Only numbers can be used here."
 
+    def indexed(self, node: syntax.Index) -> Term:
+        """Without axes to range over, `S[child]` is just the name of an element."""
+        labels = ",".join(map(self.source, node.operands))
+        return self.name(Name(node.start, node.end, f"{node.base.name}[{labels}]"))
+
+    def summation(self, node: syntax.Summation) -> Term:
+        raise self.error("a sum over groups cannot be here", node, "Make it an observable of the model.")
+
     def known_functions(self) -> list[str]:
         return list(terms.FUNCTIONS)
 
@@ -67,6 +76,10 @@ class Lowering:
             return self.name(node)
         if isinstance(node, Call):
             return self.call(node)
+        if isinstance(node, syntax.Index):
+            return self.indexed(node)
+        if isinstance(node, syntax.Summation):
+            return self.summation(node)
         if isinstance(node, syntax.ListOf):
             raise self.error("a list where a number belongs", node, "Group with round brackets.")
         args = list(map(self.term, node.children))
@@ -116,5 +129,4 @@ def _choose(n: Term, k: Term) -> Term:
         return apply("choose", n, k)
     # Mass action: a plain product is quick, and has a derivative.
     factors = [apply("max", n - i, 0) for i in range(int(k.value))]
-    product = reduce(Term.__mul__, factors) / math.factorial(int(k.value))
-    return product
+    return reduce(Term.__mul__, factors) / math.factorial(int(k.value))

@@ -7,7 +7,7 @@ import re
 from functools import lru_cache
 
 from stochmodel import limits
-from stochmodel.errors import ModelError, UnsupportedError
+from stochmodel.errors import ModelError
 from stochmodel.expr import syntax
 from stochmodel.expr.syntax import Node
 from stochmodel.expr.text import Text
@@ -27,8 +27,8 @@ _CLOSING = {"(": ")", "[": "]"}
 
 
 class _Fault(Exception):
-    def __init__(self, message: str, token: Token, hint: str, kind: type[ModelError] = ModelError) -> None:
-        self.message, self.token, self.hint, self.kind = message, token, hint, kind
+    def __init__(self, message: str, token: Token, hint: str) -> None:
+        self.message, self.token, self.hint = message, token, hint
 
 
 def parse(text: Text, where: str = "") -> Node:
@@ -37,7 +37,7 @@ def parse(text: Text, where: str = "") -> Node:
         return _parse(str(text))
     except _Fault as fault:
         message = f"{fault.message} in {where}" if where else fault.message
-        raise fault.kind(message, text.span(fault.token.start, fault.token.end), fault.hint) from None
+        raise ModelError(message, text.span(fault.token.start, fault.token.end), fault.hint) from None
 
 
 @lru_cache(maxsize=4096)
@@ -124,6 +124,8 @@ class _Parser:
             return syntax.Number(token.start, token.end, value)
         if token.kind == "name":
             name = syntax.Name(token.start, token.end, self.take().text)
+            if self.accept("["):
+                return self.index(name)
             return self.call(name) if self.accept("(") else name
         if self.accept("-") or self.accept("+") or (lowest <= _NOT and self.accept("not")):
             inner = self.nested(_NOT if token.text == "not" else _NEGATE)
@@ -158,10 +160,51 @@ class _Parser:
                 self.take()
             keywords.append(keyword)
             operands.append(self.nested())
+            if self.next.text == "for" and function.name == "sum" and keywords == [None]:
+                return self.summation(function, opening, operands)
             if not self.accept(","):
                 break
         self.close(opening)
         return syntax.Call(function.start, self.last.end, tuple(operands), function, tuple(keywords))
+
+    def index(self, base: syntax.Name) -> Node:
+        opening, operands = self.last, [self.subscript()]
+        while self.accept(","):
+            operands.append(self.subscript())
+        self.close(opening)
+        return syntax.Index(base.start, self.last.end, tuple(operands), base)
+
+    def subscript(self) -> Node:
+        """An expression, or else a label that is none, such as 65+."""
+        position, depth = self.position, self.depth
+        try:
+            node = self.nested()
+            if self.next.text in (",", "]", ""):
+                return node
+        except _Fault:
+            if any(token.text in ("(", "[") for token in self.tokens[position : self.position]):
+                raise
+        self.position, self.depth = position, depth
+        while self.next.text not in (",", "]", ""):
+            self.take()
+        if self.position == position:
+            raise _Fault("an index is missing", self.next, "Write a label or an index variable here.")
+        start, end = self.tokens[position].start, self.last.end
+        return syntax.Name(start, end, self.text[start:end])
+
+    def summation(self, function: syntax.Name, opening: Token, operands: list[Node]) -> Node:
+        loops = []
+        while self.accept("for"):
+            words = self.tokens[self.position : self.position + 3]
+            if [word.kind for word in words] != ["name", "sign", "name"] or words[1].text != "in":
+                raise _Fault("'for' needs an index and an axis", self.last, "Write sum(x[b] for b in age).")
+            self.position += 3
+            variable, _, axis = (syntax.Name(word.start, word.end, word.text) for word in words)
+            loops.append((variable, axis))
+            while self.accept("if"):
+                operands.append(self.nested(_OR))
+        self.close(opening)
+        return syntax.Summation(function.start, self.last.end, tuple(operands), tuple(loops))
 
     def close(self, opening: Token) -> None:
         closing = _CLOSING[opening.text]
@@ -175,9 +218,8 @@ class _Parser:
         token, last = self.next, self.last
         if token.kind == "stray":
             return _Fault(f"unexpected character {token.text!r}", token, remedy_for_stray(token.text))
-        if token.text == "for" or (token.text == "[" and last.kind == "name"):
-            hint = "Write out one compartment or parameter for each group."
-            return _Fault("indices need 'groups', which this version lacks,", token, hint, UnsupportedError)
+        if token.text == "for":
+            return _Fault("unexpected 'for'", token, "It belongs in a sum: sum(x[b] for b in age).")
         if token.text == ",":
             return _Fault("unexpected ','", token, comma_remedy(self.text[last.start :]))
         if token.text == "=":

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,6 +73,28 @@ class Call(Branching):
 
     function: Name
     keywords: tuple[Name | None, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Index(Branching):
+    """`S[a, 2]`."""
+
+    base: Name
+
+    @property
+    def children(self) -> tuple[Node, ...]:
+        return (self.base, *self.operands)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summation(Branching):
+    """`sum(x for b in age if c)`, with the operands x and c. Each loop is a variable and an axis."""
+
+    loops: tuple[tuple[Name, Name], ...]
+
+    @cached_property
+    def mentioned(self) -> list[str]:
+        return list(dict.fromkeys(node.name for node in walk(self) if isinstance(node, Name)))
 
 
 def walk(root: Node, opaque: frozenset[str] = frozenset()) -> Iterator[Node]:

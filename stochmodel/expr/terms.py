@@ -112,6 +112,13 @@ def total(terms: Iterable[Term]) -> Term:
     return sum(terms, ZERO)
 
 
+def balanced_total(parts: Sequence[Term]) -> Term:
+    """A sum as a tree of pairs: when one part changes, only a few partial sums have to be made again."""
+    while len(parts) > 1:
+        parts = [total(parts[i : i + 2]) for i in range(0, len(parts), 2)]
+    return parts[0] if parts else ZERO
+
+
 def all_of(conditions: Iterable[Term]) -> Term:
     open_ones = [condition for condition in conditions if not condition.is_number(1)]
     return reduce(lambda a, b: apply("and", a, b), open_ones) if open_ones else ONE
@@ -180,7 +187,8 @@ def hoist(roots: Sequence[Term]) -> tuple[list[Term], list[Term]]:
     parts: list[Term] = []
 
     def visit(term: Term, args: list[Term]) -> Term:
-        if term.op != "number" and term.is_constant:
+        # An index of a group is data too, so that the elements of a name have one shape.
+        if (term.op != "number" or term.index) and term.is_constant:
             parts.append(term)
             return leaf("constant", len(parts) - 1)
         return apply(term.op, *args, name=term.name) if args else term

@@ -21,10 +21,10 @@ from stochmodel.expr.terms import Term, hoist, in_order, shape
 from stochmodel.native.emit import Emitter
 from stochmodel.native.ir import POINTER, REAL, VOID, Code, Value, new_module
 from stochmodel.native.machine import MachineCode
+from stochmodel.native.tape import Tape
 
 SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 2, *[ctypes.c_double] * 2, ctypes.c_void_p)
-# LLVM's optimiser is quadratic in the length of a block, so a huge one goes without.
-MOST_OPTIMISED = 20_000
+_MOST_UNROLLED = 1000  # operations; a longer list is a tape
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Functions:
         terms, self.inputs = hoist([term for group in groups for term in group])
         self.sizes = [len(group) for group in groups]
         parts = [terms[start:end] for start, end in pairwise(accumulate(self.sizes, initial=0))]
-        self._code = _compile(_Recipe((shape(terms), tuple(self.sizes)), parts))
+        self._code, self._tapes = _compile(_Recipe((shape(terms), tuple(self.sizes)), parts))
         self.addresses = [self._code.address(f"f{i}") for i in range(len(groups))]
 
     def input_values(self, constants: Vector) -> Floats:
@@ -65,13 +65,17 @@ class Functions:
 
 
 @lru_cache(maxsize=64)
-def _compile(recipe: _Recipe) -> MachineCode:
-    module = new_module()
+def _compile(recipe: _Recipe) -> tuple[MachineCode, list[Tape]]:
+    """The code, and the tapes whose tables it reads."""
+    module, tapes = new_module(), []
     for number, terms in enumerate(recipe.groups):
-        _define(Code(module, f"f{number}", VOID, [POINTER, POINTER, REAL, REAL, POINTER]), terms)
-    return MachineCode(
-        module, optimise=max(len(in_order(terms)) for terms in recipe.groups) <= MOST_OPTIMISED
-    )
+        code = Code(module, f"f{number}", VOID, [POINTER, POINTER, REAL, REAL, POINTER])
+        if len(in_order(terms)) + len(terms) > _MOST_UNROLLED:
+            tapes.append(Tape(terms))
+            tapes[-1].define_whole(code)
+        else:
+            _define(code, terms)
+    return MachineCode(module), tapes
 
 
 def _define(code: Code, terms: Sequence[Term]) -> None:

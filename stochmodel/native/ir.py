@@ -9,13 +9,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 from llvmlite import ir
 
 REAL, WORD, FLAG, LANE_INDEX = ir.DoubleType(), ir.IntType(64), ir.IntType(1), ir.IntType(32)
-POINTER = ir.PointerType()
+POINTER, VOID = ir.PointerType(), ir.VoidType()
 
+T = TypeVar("T")
 Operand: TypeAlias = "Value | float"
 
 
@@ -217,6 +218,38 @@ class Code:
         self.builder.branch(top)
         self.builder.position_at_end(after)
 
+    @contextmanager
+    def each(self, count: Value | int) -> Iterator[Value]:
+        """Repeat the body for 0 to `count` - 1."""
+        i = Local(self.constant(0, WORD))
+        with self.loop():
+            self.leave_if(i.value >= count)
+            yield i.value
+            i.value += 1
+
+    def switch(self, number: Value, cases: Sequence[T]) -> Iterator[T]:
+        """Iterate over the cases, and generate the code for each; that of case `number` runs."""
+        after = self.function.append_basic_block()
+        table = self.builder.switch(number.raw, after)
+        for k, case in enumerate(cases):
+            block = self.function.append_basic_block()
+            table.add_case(WORD(k), block)
+            self.builder.position_at_end(block)
+            yield case
+            self.builder.branch(after)
+        self.builder.position_at_end(after)
+
+    @contextmanager
+    def memory(self, size: int, element: Any) -> Iterator[Array]:
+        """Elements of eight bytes on the heap: a thread's stack may be small."""
+        pointer = self.builder.call(self.declare("malloc", POINTER, [WORD]), [WORD(8 * size)])
+        yield Array(self, pointer, element)
+        self.builder.call(self.declare("free", VOID, [POINTER]), [pointer])
+
+    def table(self, integers: Any) -> Array:
+        """A NumPy array of int64 that outlives the code."""
+        return Array(self, self.builder.inttoptr(WORD(integers.ctypes.data), POINTER), WORD)
+
     def leave_if(self, condition: Value) -> None:
         onward = self.function.append_basic_block()
         self.builder.cbranch(condition.raw, self._exits[-1], onward)
@@ -232,6 +265,3 @@ class Code:
 
 def new_module() -> Any:
     return ir.Module()
-
-
-VOID = ir.VoidType()

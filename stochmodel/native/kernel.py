@@ -16,7 +16,6 @@ from itertools import accumulate
 from stochmodel.expr.terms import Term, in_order
 from stochmodel.native import streams
 from stochmodel.native.emit import Emitter
-from stochmodel.native.functions import MOST_OPTIMISED
 from stochmodel.native.ir import POINTER, REAL, WORD, Array, Code, Local, Operand, Value, new_module
 from stochmodel.native.lanes import Control, Ending, Network, Rows, Status
 from stochmodel.native.machine import MachineCode
@@ -35,7 +34,7 @@ class Kernel:
         self.cost = len(in_order(network.propensities + network.tracked)) + network.variables + 60
         module = new_module()
         _Generator(Code(module, "ssa", WORD, [*[POINTER] * 7, REAL]), network, lanes, logging).generate()
-        self._code = MachineCode(module, optimise=self.cost <= MOST_OPTIMISED)
+        self._code = MachineCode(module)
         self.call = _SIGNATURE(self._code.address("ssa"))
 
 

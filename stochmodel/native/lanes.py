@@ -51,7 +51,7 @@ class Network:
 
     variables: int
     inputs: int
-    effects: tuple[tuple[tuple[int, int], ...], ...]
+    effects: tuple[tuple[tuple[int, float], ...], ...]
     trackers: tuple[tuple[str, int], ...]  # kind, and the peak of a peak_time
     propensities: tuple[Term, ...] = field(compare=False)
     tracked: tuple[Term, ...] = field(compare=False)

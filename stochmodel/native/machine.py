@@ -40,16 +40,15 @@ def host() -> Processor:
 class MachineCode:
     """A compiled module. Its addresses are valid for as long as this object lives."""
 
-    def __init__(self, module: Any, *, optimise: bool = True) -> None:
+    def __init__(self, module: Any) -> None:
         processor = host()
         with _LOCK:
             target = binding.Target.from_default_triple().create_target_machine(
-                cpu=processor.name, features=processor.features, opt=2 if optimise else 0, jit=True
+                cpu=processor.name, features=processor.features, opt=2, jit=True
             )
             parsed = binding.parse_assembly(str(module))
             parsed.triple, parsed.data_layout = target.triple, str(target.target_data)
-            if optimise:
-                _optimise(parsed, target)
+            _optimise(parsed, target)
             self._engine = binding.create_mcjit_compiler(parsed, target)
             self._engine.finalize_object()
 

@@ -37,7 +37,7 @@ def panels(title: str, count: int) -> tuple[Figure, list[Axes]]:
     """A figure with `count` panels. It belongs to no window, so no display is needed."""
     from matplotlib.figure import Figure
 
-    columns = 1 if count == 1 else 2 if count in (2, 4) else 3
+    columns = 1 if count == 1 else 2 if count in (2, 4) else 4 if count in (7, 8) or count > 12 else 3
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(max(6.5, 4.4 * columns), 3.2 * rows + 0.9), layout="constrained")
     figure.suptitle(literal(title))

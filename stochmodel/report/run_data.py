@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from stochmodel.compiler.model import Model
 from stochmodel.experiments.ensemble import Batch, Ensemble
 from stochmodel.expr.evaluate import Floats
 from stochmodel.report.formats import plain
@@ -46,12 +47,23 @@ def run_data(ensemble: Ensemble) -> dict[str, Any]:
     return result
 
 
+def with_axes(columns: Columns, model: Model, key: str = "name") -> Columns:
+    """The columns, with one more after `key` for each axis of the model's groups. Totals leave it empty."""
+    axes = dict.fromkeys(axis for labels in model.labels.values() for axis in labels)
+    if not axes:
+        return columns
+    position = [header for header, _ in columns].index(key)
+    labels = [model.labels.get(name, {}) for name in columns[position][1]]
+    added = [(axis, np.array([row.get(axis, "") for row in labels], dtype=object)) for axis in axes]
+    return [*columns[: position + 1], *added, *columns[position + 1 :]]
+
+
 def run_columns(ensemble: Ensemble) -> Columns:
     """A row for each series at each time, then one for each outcome, which has no time."""
     parts = [("series", name, ensemble.time, s) for name, s in ensemble.series.items()]
     parts += [("outcome", name, np.array([np.nan]), s) for name, s in ensemble.outcomes.items()]
     lengths = [len(times) for _, _, times, _ in parts]
-    return [
+    columns: Columns = [
         ("kind", np.repeat(np.array([part[0] for part in parts], dtype=object), lengths)),
         ("name", np.repeat(np.array([part[1] for part in parts], dtype=object), lengths)),
         ("time", np.concatenate([part[2] for part in parts])),
@@ -60,6 +72,7 @@ def run_columns(ensemble: Ensemble) -> Columns:
             for key in _OUTCOME_KEYS
         ),
     ]
+    return with_axes(columns, ensemble.model)
 
 
 def path_columns(batch: Batch, times: Floats) -> Columns:

@@ -36,14 +36,18 @@ def run_figure(ensemble: Ensemble, names: Sequence[str] | None = None) -> Figure
     over_time = len(ensemble.time) > 1
     known = list(ensemble.series if over_time else ensemble.outcomes)
     check_names(names or (), known, "plot")
+    known = [name for name in known if name not in ensemble.model.labels]
     shown = list(names or known[:MOST_PANELS])
     part = f" (the first {len(shown)} of {len(known)})" if not names and len(shown) < len(known) else ""
-    figure, axes = panels(_title(ensemble) + part, len(shown))
-    for position, (name, panel) in enumerate(zip(shown, axes, strict=True)):
+    grouped = [name for name in shown if over_time and name in ensemble.model.members]
+    figure, axes = panels(_title(ensemble) + part, len(shown) + len(grouped))
+    for position, (name, panel) in enumerate(zip(shown, axes, strict=False)):
         colour = COLOURS[position % len(COLOURS)]
         panel.set_title(literal(name), loc="left", fontweight="bold")
         if over_time:
             _draw_series(panel, ensemble, name, colour)
+            if name in grouped:
+                _draw_members(axes[len(shown) + grouped.index(name)], ensemble, name)
         else:
             _draw_outcome(panel, ensemble.outcomes[name], colour)
     if over_time and ensemble.runs > 1:
@@ -69,6 +73,26 @@ def _draw_series(panel: Axes, ensemble: Ensemble, name: str, colour: str) -> Non
     panel.plot(time, finite(statistics.median), drawstyle=steps, color=colour, lw=2, label="median")
     panel.set_xlabel("step" if ensemble.model.discrete else "time")
     panel.margins(x=0)
+
+
+def _draw_members(panel: Axes, ensemble: Ensemble, name: str) -> None:
+    """The mean of each element of an indexed name: curves for a few, and a heat map for many."""
+    members = ensemble.model.members[name]
+    labels = [literal(", ".join(ensemble.model.labels[member].values())) for member in members]
+    means = finite(np.array([ensemble.series[member].mean for member in members]))
+    panel.set_title(literal(f"{name} by {', '.join(ensemble.model.labels[members[0]])}: mean"), loc="left")
+    panel.set_xlabel("step" if ensemble.model.discrete else "time")
+    if len(members) <= len(COLOURS):
+        curves = [
+            panel.plot(ensemble.time, mean, color=c)[0] for mean, c in zip(means, COLOURS, strict=False)
+        ]
+        panel.legend(curves, labels, frameon=False)
+        panel.margins(x=0)
+        return
+    mesh = panel.pcolormesh(ensemble.time, np.arange(len(members)), means, shading="nearest", rasterized=True)
+    ticks = np.unique(np.linspace(0, len(members) - 1, 6).round().astype(int))
+    panel.set_yticks(ticks, [labels[tick] for tick in ticks])
+    panel.figure.colorbar(mesh, ax=panel)
 
 
 def _draw_outcome(panel: Axes, statistics: Statistics, colour: str) -> None:

@@ -36,6 +36,23 @@ def shown_times(count: int) -> list[int]:
     return [*range(0, steps, stride), steps]
 
 
+def _shown_series(ensemble: Ensemble) -> dict[str, Statistics]:
+    """Of groups, the totals alone."""
+    totals = [(name, s) for name, s in ensemble.series.items() if name not in ensemble.model.labels]
+    return dict(totals[:_SERIES_SHOWN])
+
+
+def _shown_outcomes(ensemble: Ensemble) -> dict[str, Statistics]:
+    """Totals first, and the elements of groups if they all fit."""
+    model, names = ensemble.model, list(ensemble.outcomes)
+    totals = [name for name in names if name not in model.labels]
+    if len(totals) > MOST_ROWS:  # the model's own outcomes matter most
+        kept = set(sorted(totals, key=model.series.__contains__)[:MOST_ROWS])
+        totals = [name for name in totals if name in kept]
+    elements = [name for name in names if name in model.labels and len(names) <= MOST_ROWS]
+    return {name: ensemble.outcomes[name] for name in totals + elements}
+
+
 def _series_cells(ensemble: Ensemble, statistics: Statistics, rows: list[int]) -> list[str]:
     means = [number(statistics.mean[i], 6 if ensemble.deterministic else 4) for i in rows]
     if ensemble.runs == 1:
@@ -53,7 +70,7 @@ def _series_tables(ensemble: Ensemble, width: int) -> list[RenderableType]:
     room = width - max(map(len, [clock, *times])) - _GAP
     groups: list[dict[str, list[object]]] = []
     used = room
-    for name, statistics in list(ensemble.series.items())[:_SERIES_SHOWN]:
+    for name, statistics in _shown_series(ensemble).items():
         cells = _series_cells(ensemble, statistics, rows)
         size = max(len(name), _TIMES_SHOWN, *map(len, cells))
         if used + size + _GAP > room:
@@ -75,11 +92,7 @@ def _series_tables(ensemble: Ensemble, width: int) -> list[RenderableType]:
 
 
 def _outcome_table(ensemble: Ensemble, width: int) -> RenderableType:
-    outcomes = dict(ensemble.outcomes)
-    if len(outcomes) > MOST_ROWS:  # the model's own outcomes come last, and matter most
-        own = [name for name in outcomes if name not in ensemble.model.series][:MOST_ROWS]
-        kept = {*own, *list(outcomes)[: MOST_ROWS - len(own)]}
-        outcomes = {name: s for name, s in outcomes.items() if name in kept}
+    outcomes = _shown_outcomes(ensemble)
     title = "Outcomes, at the end of the run" if ensemble.runs == 1 else "Outcomes, at the end of each run"
     if ensemble.runs == 1:
         return table(title, ["", "value"], [(name, number(s.mean, 6)) for name, s in outcomes.items()])
@@ -133,6 +146,7 @@ def _remarks(ensemble: Ensemble) -> list[str]:
         remarks.append(
             f"Quantiles are approximate: within {100 * ensemble.rank_error:.2g}% of the runs in rank."
         )
-    if len(ensemble.series) > _SERIES_SHOWN or len(ensemble.outcomes) > MOST_ROWS:
-        remarks.append("Only the first quantities are shown; --out FILE.csv writes them all.")
+    if len(_shown_series(ensemble)) < len(ensemble.series) or len(ensemble.outcomes) > MOST_ROWS:
+        shown = "Totals over groups" if ensemble.model.labels else "Only the first quantities"
+        remarks.append(f"{shown} are shown; --out FILE.csv writes every one.")
     return remarks

@@ -59,13 +59,16 @@ class LoopRunner(Runner):
         conditions: Sequence[Term] = (),
         more_switches: Sequence[Term] = (),
         spare: int = 0,
+        watched: Sequence[Term] | None = None,
     ) -> list[int]:
         """Compile lists of terms and return their addresses. `look` also evaluates `conditions`.
 
         `next_change` also finds changes of `more_switches`. The state gets `spare` further entries.
+        `watched` stands in for the trackers' terms and `stop`, if the loop keeps their values itself.
         """
         model = self.job.model
-        watched = [*(tracker.term for tracker in model.trackers), model.stop or terms.ZERO, *conditions]
+        watched = watched or [*(tracker.term for tracker in model.trackers), model.stop or terms.ZERO]
+        watched = [*watched, *conditions]
         moving = [term for term in switches([*watched, *more_switches]) if "time" in term.reads]
         timed = [
             i

@@ -35,6 +35,20 @@ def _scalar(value: Item, info: ValidationInfo) -> Text:
     return Faulty("", value.place)
 
 
+class Nested(Text):
+    """A list or mapping where an indexed name may have one; the compiler knows which shape is right."""
+
+    item: Entries | Items
+
+
+def _indexed(value: Item) -> Text:
+    if isinstance(value, Text):
+        return value
+    nested = Nested("list" if isinstance(value, Items) else "mapping", value.place)
+    nested.item = value
+    return nested
+
+
 def _problems(info: ValidationInfo) -> Problems:
     assert isinstance(info.context, Problems)
     return info.context
@@ -46,6 +60,9 @@ def _empty_as(container: type) -> BeforeValidator:
 
 Expression = Annotated[Text, PlainValidator(_scalar), WithJsonSchema({"type": ["string", "number"]})]
 Label = Annotated[Text, PlainValidator(_scalar), WithJsonSchema({"type": ["string", "number", "boolean"]})]
+Indexed = Annotated[
+    Text, PlainValidator(_indexed), WithJsonSchema({"type": ["string", "number", "array", "object"]})
+]
 Key = Annotated[Text, PlainValidator(_scalar), WithJsonSchema({"type": "string"})]
 T = TypeVar("T")
 ByName = Annotated[dict[Key, T], _empty_as(dict)]
@@ -130,11 +147,11 @@ class ModelSpec(Section):
     format: Annotated[Text, one_of(str(FORMAT_VERSION)), WithJsonSchema({"enum": [1, "1"]})] | None = Field(
         None, description="The version of the file format."
     )
-    parameters: ByName[Expression] = Field(
+    parameters: ByName[Indexed] = Field(
         default_factory=dict,
         description="Named numbers or expressions, in any order. A distribution is drawn once per run.",
     )
-    observables: ByName[Expression] = Field(
+    observables: ByName[Indexed] = Field(
         default_factory=dict,
         description="Named expressions of the state, reported like compartments and usable elsewhere.",
     )
@@ -146,7 +163,7 @@ class ModelSpec(Section):
     )
     runs: Expression | None = Field(None, description="The number of runs: 1000 by default.")
     stop: Expression | None = Field(None, description="A condition that ends a run. Checked at time 0 too.")
-    outcomes: ByName[Expression] = Field(
+    outcomes: ByName[Indexed] = Field(
         default_factory=dict,
         description="Named expressions, evaluated when a run ends. They may use t, initial(x), "
         "fired(transition), peak(x), peak_time(x), integral(x) and first(condition).",

@@ -8,7 +8,7 @@ from typing import Annotated, ClassVar
 from pydantic import BeforeValidator, Discriminator, Field, Tag, WithJsonSchema
 
 from stochmodel.expr.text import Text
-from stochmodel.spec.base import ByName, Expression, Label, ModelSpec, Section, form_of, one_of
+from stochmodel.spec.base import ByName, Expression, Indexed, Label, ModelSpec, Section, form_of, one_of
 
 
 def _mapping_or_scalar(value: object) -> str:
@@ -19,6 +19,7 @@ def _list_or_mapping(value: object) -> str:
     return "<list>" if isinstance(value, list) else "<mapping>"
 
 
+Flag = Annotated[Text, one_of("true", "false"), WithJsonSchema({"type": "boolean"})]
 Destination = Annotated[
     Annotated[Label, Tag("<scalar>")] | Annotated[ByName[Expression], Tag("<mapping>")],
     Discriminator(_mapping_or_scalar),
@@ -63,6 +64,9 @@ class TransitionSpec(Section):
         None, description="In discrete time: the number of births per step, an expression or a distribution."
     )
     when: Expression | None = Field(None, description="A guard: the transition is off while it is false.")
+    reversible: Flag | None = Field(
+        None, description="For the ODE limit alone: the propensity may be negative, which runs it backwards."
+    )
 
 
 class AgedSpec(Section):
@@ -70,8 +74,8 @@ class AgedSpec(Section):
 
     noun: ClassVar[str] = "an initial value"
 
-    count: Expression = Field(description="The number of individuals.")
-    age: Expression | None = Field(
+    count: Indexed = Field(description="The number of individuals.")
+    age: Indexed | None = Field(
         None, description="The time already spent there: an expression, or a distribution drawn for each."
     )
 
@@ -86,14 +90,18 @@ class EventSpec(Section):
     when: Expression | None = Field(
         None, description="Instead of a time: it fires each time this condition turns from false to true."
     )
-    set: ByName[Expression] = Field(
+    set: ByName[Indexed] = Field(
         description="New values of compartments or parameters, all computed from the old ones."
     )
 
 
 Initial = Annotated[
-    Annotated[Expression, Tag("<scalar>")] | Annotated[AgedSpec, Tag("<mapping>")],
-    Discriminator(_mapping_or_scalar),
+    Annotated[Indexed, Tag("<value>")] | Annotated[AgedSpec, Tag("<aged>")],
+    Discriminator(lambda v: "<aged>" if isinstance(v, dict) and v.keys() & {"count", "age"} else "<value>"),
+]
+AxisSpec = Annotated[
+    Annotated[Expression, Tag("<size>")] | Annotated[list[Label], Tag("<list>")],
+    Discriminator(lambda value: "<list>" if isinstance(value, list) else "<size>"),
 ]
 Transitions = Annotated[
     Annotated[ByName[TransitionSpec], Tag("<mapping>")] | Annotated[list[TransitionSpec], Tag("<list>")],
@@ -110,6 +118,11 @@ class CompartmentSpec(ModelSpec):
     }
 
     time: Time | None = Field(None, description="'discrete' for a model in steps or generations.")
+    groups: ByName[AxisSpec] = Field(
+        default_factory=dict,
+        description="Axes such as age or patch: a list of labels, or a size n for the labels 1 to n. "
+        "Names then take indices, as in S[a in age].",
+    )
     compartments: ByName[Initial] = Field(
         description="Each compartment with its initial value. Values may refer to each other, or be drawn."
     )
