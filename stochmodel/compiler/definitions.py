@@ -85,7 +85,13 @@ def define_initial_values(names: Namespace, definitions: Mapping[Text, Text], do
         if not plain and "faulty" not in term.reads:
             # 0.07 * 100 counts as 7, also for the values that refer to it.
             rounded = terms.select(nearly_whole(term), terms.apply("abs", terms.apply("round", term)), term)
-            term = terms.select(terms.apply("gt", term, -0.5), rounded, term)
+            snaps = terms.apply("gt", term, -0.5)
+            if not any(part.op in ("add", "sub") for part in terms.in_order([term])):
+                # Only a difference leaves a tiny remainder; else 1e-15 is meant, as an amount in moles.
+                snaps = terms.apply(
+                    "and", snaps, terms.apply("or", terms.apply("lt", term, 0), terms.apply("gt", term, 0.5))
+                )
+            term = terms.select(snaps, rounded, term)
         if "faulty" not in term.reads:
             term = names.add_constant(name, "initial", term, text.place)
         valid = plain or names.require(require(term, "non-negative", where, text.place))

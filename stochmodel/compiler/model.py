@@ -23,7 +23,9 @@ class Feature(Enum):
     TIMED_PATH = "t in 'stop' or inside a path outcome"
     EVENTS = "'events'"
     CLOCKS = "'after'"
-    REVERSIBLE = "a reversible transition: its net rate does not say how often it goes each way"
+    REVERSIBLE = (
+        "a reversible transition: a net rate has no events of its own, so split it into one for each way"
+    )
     FRACTIONS = "a fractional effect: individuals come in whole numbers"
 
 
@@ -122,8 +124,7 @@ class Model:
 
 @dataclass(frozen=True)
 class Branch:
-    """A row of the transition table: one way for a transition to go. A split `to` gives several, and
-    `reversible` two.
+    """A row of the transition table: one way for a transition to go. A split `to` gives several.
 
     `effect` has the non-zero changes by variable, counters included; `needs` the least counts that it takes.
     Changes are ints, unless the model has Feature.FRACTIONS.
@@ -153,6 +154,7 @@ class Transition:
     branches: tuple[Branch, ...]
     requirements: tuple[Requirement, ...]  # on the state, wherever the transition is on
     place: Place  # of its law
+    signed: bool = False  # in the ODE limit its law is a net rate: see `transitions.with_net_flows`
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Literal, get_args
 from stochmodel import limits
 from stochmodel.compiler.definitions import only_if
 from stochmodel.compiler.groups import Element, base_name
-from stochmodel.compiler.model import Branch, Feature, Transition
+from stochmodel.compiler.model import Branch, CompartmentModel, Feature, Transition
 from stochmodel.compiler.namespace import Namespace, Scope
 from stochmodel.compiler.resolution import element_of, lower, lower_law, lower_setting
 from stochmodel.errors import ModelError, Place, did_you_mean, listing
@@ -108,10 +108,16 @@ class TransitionCompiler:
         elif isinstance(law, Term) and timing == "per_capita" and source is not None:
             total = law * self.state(source)
         branches = tuple(self.branch(source, total, *move) for move in moves)
+        signed = spec.reversible in ("true", "ode")
+        if signed and (timing != "propensity" or len(branches) != 1):
+            message = f"'reversible' of '{self.name}' needs a 'propensity' and one destination"
+            raise ModelError(message, spec.key_place("reversible"))
         if spec.reversible == "true":
-            branches = self.both_ways(timing, branches)
+            self.names.use(Feature.REVERSIBLE, spec.key_place("reversible"))
+            branches = _both_ways(branches[0], self.guard)
+        requirements = tuple(self.requirements)
         return Transition(
-            self.name, source, timing, law, self.guard, branches, tuple(self.requirements), text.place
+            self.name, source, timing, law, self.guard, branches, requirements, text.place, signed
         )
 
     def state(self, index: int) -> Term:
@@ -259,19 +265,24 @@ class TransitionCompiler:
         propensity = ZERO if rate is ZERO else terms.select(possible, rate, 0)
         return Branch(self.index, destination, effect, tuple(needs.items()), share, rate, propensity)
 
-    def both_ways(self, timing: Timing, branches: tuple[Branch, ...]) -> tuple[Branch, ...]:
-        """A net flow as its positive and its negative part. No empty source stops either."""
-        place = self.spec.key_place("reversible")
-        if timing != "propensity" or len(branches) != 1:
-            raise ModelError(f"'reversible' of '{self.name}' needs a 'propensity' and one destination", place)
-        self.names.use(Feature.REVERSIBLE, place)
-        net, ways = branches[0], []
-        for sign, rate in ((1, apply("max", net.rate, 0)), (-1, apply("max", -net.rate, 0))):
-            effect = tuple((index, sign * change) for index, change in net.effect)
-            ways.append(
-                replace(net, effect=effect, needs=(), rate=rate, propensity=terms.select(self.guard, rate, 0))
-            )
-        return tuple(ways)
+
+def _both_ways(net: Branch, guard: Term) -> tuple[Branch, ...]:
+    """A net flow as its positive and its negative part. No empty source stops either."""
+    ways = []
+    for sign, rate in ((1, apply("max", net.rate, 0)), (-1, apply("max", -net.rate, 0))):
+        effect = tuple((index, sign * change) for index, change in net.effect)
+        ways.append(replace(net, effect=effect, needs=(), rate=rate, propensity=terms.select(guard, rate, 0)))
+    return tuple(ways)
+
+
+def with_net_flows(model: CompartmentModel) -> CompartmentModel:
+    """The model as the ODE limit reads it, in which `reversible: ode` is `reversible: true`."""
+    transitions, features = list(model.transitions), dict(model.features)
+    for k, t in enumerate(transitions):
+        if t.signed and len(t.branches) == 1:
+            transitions[k] = replace(t, branches=_both_ways(t.branches[0], t.guard), requirements=())
+            features.setdefault(Feature.REVERSIBLE, t.place)
+    return replace(model, transitions=tuple(transitions), features=features)
 
 
 def counted(transition: Transition, counter: int) -> Transition:

@@ -19,7 +19,7 @@ def _list_or_mapping(value: object) -> str:
     return "<list>" if isinstance(value, list) else "<mapping>"
 
 
-Flag = Annotated[Text, one_of("true", "false"), WithJsonSchema({"type": "boolean"})]
+Reversible = Annotated[Text, one_of("true", "false", "ode"), WithJsonSchema({"enum": [True, False, "ode"]})]
 Destination = Annotated[
     Annotated[Label, Tag("<scalar>")] | Annotated[ByName[Expression], Tag("<mapping>")],
     Discriminator(_mapping_or_scalar),
@@ -64,8 +64,10 @@ class TransitionSpec(Section):
         None, description="In discrete time: the number of births per step, an expression or a distribution."
     )
     when: Expression | None = Field(None, description="A guard: the transition is off while it is false.")
-    reversible: Flag | None = Field(
-        None, description="For the ODE limit alone: the propensity may be negative, which runs it backwards."
+    reversible: Reversible | None = Field(
+        None,
+        description="The propensity is a net rate, which may be negative and never stops at an empty source. "
+        "With true, only --method ode takes the model; with 'ode', other methods see an ordinary transition.",
     )
 
 

@@ -33,13 +33,17 @@ def locate(model: str | Path) -> Path:
         if isinstance(model, str) and model in bundled:
             return bundled[model]
         if path.is_dir():
-            inside = listing(sorted(str(file) for file in path.glob("*.y*ml")))
+            inside = listing(_models_in(path))
             hint = f"Name a file in it: {inside}." if inside else "Name a model file."
             raise UsageError("this is a folder, not a model file", Place(str(model) or "."), hint)
-        nearby = [str(file) for file in path.parent.glob("*.y*ml")]
+        nearby = _models_in(path.parent)
     except (OSError, ValueError) as error:
         raise UsageError(f"cannot be read: {_reason(error)}", Place(str(model))) from None
     raise UsageError("no such file", Place(str(model)), _remedy_for_missing(path, nearby, bundled))
+
+
+def _models_in(folder: Path) -> list[str]:
+    return sorted(str(file) for file in folder.glob("*.*ml"))  # YAML, XML and SBML
 
 
 def _remedy_for_missing(path: Path, nearby: list[str], bundled: dict[str, Path]) -> str:
