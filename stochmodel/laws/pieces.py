@@ -50,13 +50,14 @@ def tabulate(law: Law) -> Floats:
     table = table[np.argsort(table[:, LEFT])]
     table = table[(table[:, RIGHT] <= edges[-1]) | (table[:, RIGHT] == math.inf)]
     table[:, END] = np.maximum.accumulate(table[:, END])
-    return table
+    return np.asarray(table)
 
 
 def guide(pieces: Floats) -> Floats:
     """For levels in even steps, the first piece that reaches each; then the last piece."""
     levels = np.arange(TABLE_LEVEL * GUIDE_STEPS + 1) / GUIDE_STEPS
-    return np.minimum(np.append(np.searchsorted(pieces[:, END], levels), math.inf), len(pieces) - 1)
+    firsts = np.append(np.searchsorted(pieces[:, END], levels), math.inf)
+    return np.asarray(np.minimum(firsts, len(pieces) - 1))
 
 
 def _fit(

@@ -72,7 +72,7 @@ class LawSet:
         return [self._law(k) if fixed else None for k, fixed in enumerate(self._fixed)]
 
     def workspace(self, inputs: Floats) -> Laws:
-        """For one block of runs. `inputs` has the values of `self.inputs`: a row for each run, or one for all."""
+        """For a block. `inputs` has the values of `self.inputs`: a row for each run, or one for all."""
         arrays = self._values, np.append(inputs[0], 0), np.zeros(3)
         values, current, out = (np.pad(array, _MARGIN)[_MARGIN:-_MARGIN] for array in arrays)
         starts = np.array(inputs, dtype=np.float64, order="C")

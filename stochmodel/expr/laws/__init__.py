@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+
+import numpy as np
 
 from stochmodel.errors import ModelError
 from stochmodel.expr import terms
 from stochmodel.expr.distributions import Distribution
-from stochmodel.expr.evaluate import Vector, evaluate
+from stochmodel.expr.evaluate import Floats, Vector, evaluate
 from stochmodel.expr.laws import atomic, named
 from stochmodel.expr.laws.base import InvalidLaw, Law
 from stochmodel.expr.laws.expressions import HazardLaw, SurvivalLaw
 from stochmodel.expr.printing import show_number
 from stochmodel.expr.terms import Term
 
-__all__ = ["Law", "make_law"]
+__all__ = ["Law", "make_law", "telling_ages"]
 
 _FAMILIES: Mapping[str, Callable[..., Law]] = {
     "exponential": named.Exponential,
@@ -86,3 +88,15 @@ def _in_age_alone(root: Term, constants: Vector, state: Vector, time: float) -> 
         return terms.apply(term.op, *args) if args else term
 
     return terms.fold([root], visit, closed=lambda term: "age" not in term.reads)[0]
+
+
+def telling_ages(laws: Sequence[Law], steps: int = 20) -> Floats:
+    """Round ages from 0, in about `steps` steps, over which the laws do most of what they do."""
+    ends = []
+    for law in laws:
+        middle, late = law.quantile(np.array([0.5, 0.99]) * (1 - law.never))
+        ends.append(min(late, 10 * middle or late) * (1.05 if late >= law.end else 1))
+    last = max((end for end in ends if 1e-290 < end < 1e290), default=1.0)
+    power = math.floor(math.log10(last / steps))
+    digit = next(digit for digit in (1, 2, 5, 10) if digit * 10.0**power * steps * 1.25 >= last)
+    return np.array([float(f"{k * digit}e{power}") for k in range(math.ceil(last / digit / 10.0**power) + 1)])

@@ -44,7 +44,7 @@ class Atomic(Law):
 
     def _remaining(self, ages: Floats) -> Floats:
         following = np.searchsorted(self._ages, ages, side="right")
-        return np.take(self._ages, following, mode="clip") - ages + self._later[following]
+        return np.asarray(np.take(self._ages, following, mode="clip") - ages + self._later[following])
 
     def _age_at(self, levels: Floats) -> Floats:
         # The slack keeps a quantile that falls on a step from slipping past it by rounding.

@@ -214,7 +214,7 @@ class Lognormal(Law):
         special, z = _special(), self._score(ages)
         near = self.mean * np.exp(special.log_ndtr(self.sdlog - z) - special.log_ndtr(-z)) - ages
         ratio = special.erfcx((z - self.sdlog) / math.sqrt(2)) / special.erfcx(z / math.sqrt(2))
-        return np.where(z > self.sdlog, ages * (ratio - 1), near)
+        return np.asarray(np.where(z > self.sdlog, ages * (ratio - 1), near))
 
     def _age_at(self, levels: Floats) -> Floats:
         return np.asarray(np.exp(self.meanlog - self.sdlog * _special().ndtri_exp(-levels)))

@@ -1,0 +1,1 @@
+"""Semi-Markov chains: the Markov renewal equations, and what follows from the embedded chain."""
