@@ -25,15 +25,15 @@ _ROWS, _AGES, _COLUMNS, _ATOMS = 60, 12, 24, 4
 
 def _absorbing(model: KernelModel) -> list[str]:
     moving = {row.source for row in model.rows if row.target != row.source}
-    return [label for state, label in enumerate(model.labels) if state not in moving]
+    return [label for state, label in enumerate(model.states) if state not in moving]
 
 
 def kernel_view(model: KernelModel) -> RenderableType:
     def cells(row: KernelRow) -> list[str]:
         moments = [number(row.law.mean), number(row.law.sd)] if row.law else ["drawn", ""]
         return [
-            model.labels[row.source],
-            model.labels[row.target],
+            model.states[row.source],
+            model.states[row.target],
             row.after.text,
             exact(row.probability),
             *moments,
@@ -61,7 +61,7 @@ def kernel_view(model: KernelModel) -> RenderableType:
 
 def kernel_data(model: KernelModel) -> dict[str, Any]:
     def data(row: KernelRow) -> dict[str, Any]:
-        ways = {"name": row.name, "from": model.labels[row.source], "to": model.labels[row.target]}
+        ways = {"name": row.name, "from": model.states[row.source], "to": model.states[row.target]}
         moments = {key: getattr(row.law, key, None) for key in ("mean", "sd", "never")}
         return {**ways, "probability": row.probability, "after": row.after.text, **moments}
 

@@ -228,13 +228,12 @@ class _ExpressionLaw(Law):
         elif self.power < math.inf:
             ages[over] = table.edges[-1] * np.exp((levels[over] - table.ends[-1]) / self.power)
         elif (far := over & (levels < np.inf)).any():
-            spent = table.ends[-1] if isinstance(self.curve, HazardCurve) else 0.0
-            stop = float(table.edges[-1])
-            while stop < HORIZON / 16 and -self._log_survival(np.array([stop]))[0] < levels[far].max():
-                stop *= 16
-            stretch = self._stretch_from(float(table.edges[-1]), stop, math.inf)
-            ages[far] = stretch.age_at(levels[far] - spent) if stretch else table.edges[-1]
+            ages[far] = self._far_age_at(levels[far])
         return np.where(levels == np.inf, self.end, ages)
+
+    @abstractmethod
+    def _far_age_at(self, levels: Floats) -> Floats:
+        """For levels past the table, where the survival underflows."""
 
 
 class SurvivalLaw(_ExpressionLaw):
@@ -280,6 +279,14 @@ class SurvivalLaw(_ExpressionLaw):
         return np.where(
             (ages < self.end) | (self.never > 0), np.where(np.isnan(logs), -np.inf, logs), -np.inf
         )
+
+    def _far_age_at(self, levels: Floats) -> Floats:
+        low, high = np.full_like(levels, self.edges[-1]), np.full_like(levels, HORIZON)
+        for _ in range(64):
+            middle = np.sqrt(low * high)
+            early = -self.curve(middle) < levels
+            low, high = np.where(early, middle, low), np.where(early, high, middle)
+        return high
 
 
 class HazardLaw(_ExpressionLaw):
@@ -327,3 +334,10 @@ class HazardLaw(_ExpressionLaw):
             if stretch:
                 levels[reached] += stretch.level(ages[reached])
         return np.where(ages < self.end, -levels, -np.inf)
+
+    def _far_age_at(self, levels: Floats) -> Floats:
+        last = stop = float(self.edges[-1])
+        while stop < HORIZON / 4 and -self._log_survival(np.array([stop]))[0] < levels.max():
+            stop *= 4
+        stretch = self._stretch_from(last, stop, math.inf)
+        return stretch.age_at(levels - self.table.ends[-1]) if stretch else np.full_like(levels, last)

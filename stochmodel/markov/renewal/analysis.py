@@ -88,7 +88,7 @@ class KernelAnalysis(Analysis):
         self._target = None if target is None else KernelTarget(study, target)
         self._notes += [
             f"With probability {row.law.never:.6g} a stay of '{row.name}' never ends. Tables of states list "
-            f"this as '{model.labels[row.source]} (for ever)', which absorbs."
+            f"this as '{model.states[row.source]} (for ever)', which absorbs."
             for row in model.rows
             if row.law and row.law.never
         ]
@@ -132,7 +132,7 @@ class KernelAnalysis(Analysis):
         """The model's own states, without the copies for endless stays."""
         none, model = np.empty(0, np.intp), self._written
         return Chain.from_moves(
-            none, none, np.empty(0), discrete=False, initial=model.initial, labels=model.labels
+            none, none, np.empty(0), discrete=False, initial=model.initial, labels=model.states
         )
 
     def _by_state(self, states: Floats, law: Floats) -> Floats:

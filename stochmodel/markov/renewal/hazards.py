@@ -63,7 +63,7 @@ def hazards_of(model: KernelModel, ages: Floats | None) -> Hazards:
             chances = _shares(mixture, before)[k] * -np.expm1(
                 law.log_survival(atoms) - law.log_survival(before)
             )
-            labels = model.labels[row.source], model.labels[row.target]
+            labels = model.states[row.source], model.states[row.target]
             found.append(
                 RowHazard(row.name, *labels, hazard, dict(zip(atoms.tolist(), chances.tolist(), strict=True)))
             )

@@ -64,7 +64,7 @@ class KernelStudy(Study):
             list(kinds),
         )
         self.origins = np.append(np.arange(model.size), stuck).astype(np.intp)
-        labels = [*model.labels, *(f"{model.labels[i]} (for ever)" for i in stuck)] if stuck else model.labels
+        labels = [*model.states, *(f"{model.states[i]} (for ever)" for i in stuck)] if stuck else model.states
         stays = np.clip(kernel.mean_stays, BRIEF, 1 / BRIEF)
         chain = kernel.chain(kernel.probabilities / stays[kernel.sources], labels)
         super().__init__(_reading_copies(model, copies), chain, schedule, most, None, seconds)
