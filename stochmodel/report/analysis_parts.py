@@ -98,7 +98,9 @@ def law_table(name: str, laws: Mapping[str, Law], width: int, *, binned: bool) -
         below, above = np.cumsum(mass, axis=1).max(axis=0), np.cumsum(mass[:, ::-1], axis=1).max(axis=0)
         low, high = np.count_nonzero(below < _TAIL), len(support) - np.count_nonzero(above < _TAIL)
         inner = np.arange(low, high + 1)
-        if len(inner) > _LAW_ROWS:
+        if len(inner) > _LAW_ROWS and mass[:, low + _BINS :].sum(axis=1).max() < 0.01:
+            inner = inner[: _BINS + 1]  # a steep law is read by its first values
+        elif len(inner) > _LAW_ROWS:
             if not binned or not np.isfinite(support[[low, high - 1]]).all():
                 return None
             inner = np.searchsorted(support, _round_steps(support[low], support[high - 1]))

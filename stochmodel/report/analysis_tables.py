@@ -119,7 +119,7 @@ class _Tables(StateTables):
     def _own_laws(self, found: Mapping[str, Summary]) -> dict[str, dict[str, Law]]:
         """Those of the model's own outcomes, if it has any; else the last quantities first."""
         own = own_outcomes(self.analysis, found)
-        laws = {name: found[name].law for name in own or reversed(totals(self.analysis, found))}
+        laws = {name: found[name].law for name in own or [*totals(self.analysis, found)][::-1]}
         return {name: {"probability": law} for name, law in laws.items() if law}
 
     def hazards(self) -> Iterator[Part]:
@@ -225,7 +225,9 @@ class _Tables(StateTables):
         if last and not asked and not a.model.source.spec.outcomes and a.series and self._has_laws():
             return  # the last time of the series has said it all
         if others:
-            yield block("Outcomes, at the end of a run", "", self._summaries(others, "outcomes"))
+            until = a.study.until if hasattr(a, "study") else math.inf
+            latest = f" ({'step' if a.discrete else 't ='} {until:.10g} at the latest)" * (until < math.inf)
+            yield block(f"Outcomes, at the end of a run{latest}", "", self._summaries(others, "outcomes"))
             yield from self._laws(self._own_laws(others), "outcomes", "Law of {} at the end")
 
     def _has_laws(self) -> bool:
