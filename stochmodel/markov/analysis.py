@@ -170,6 +170,8 @@ class Analysis(Textbook):
                 failures.append(error)
         if failures and not solved:
             raise failures[0]
+        if "absorption_time" in self._omitted and (self.study.listed or not self.discrete):
+            self._notes += remarks.time_to_absorption(self.study)
         return [name for name in SECTIONS if name in solved]
 
     @property

@@ -60,6 +60,20 @@ def analyze(
         return PopulationAnalysis(
             model, schedule, most, seconds, show=sections, laws=at is not None, joint=pair, options=others
         )
+    if model.kind == "semi-Markov chain":
+        from stochmodel.markov.renewal.analysis import analyze_kernel
+
+        return analyze_kernel(
+            model,
+            schedule,
+            most,
+            step,
+            seconds,
+            show=sections,
+            laws=at is not None,
+            target=target,
+            joint=pair,
+        )
     return Analysis(
         Study(model, _chain_of(given, most), schedule, most, step, seconds),
         show=sections,

@@ -19,15 +19,13 @@ from stochmodel.markov.spaces.projection import MOST_LOST, Cut, Projection
 from stochmodel.markov.spaces.space import Space
 from stochmodel.markov.spaces.system import Memory
 from stochmodel.markov.study import FULL, SPARE, Effort, Study
-from stochmodel.markov.sums import Total, linear, require_clear_end
+from stochmodel.markov.sums import MOST_STEPS, UNENDED, Total, linear, require_clear_end
 from stochmodel.markov.transient import Evolution
 from stochmodel.markov.wide import Floats, Ints, Mask
 
 T = TypeVar("T")
 
-_UNENDED = 1e-20  # the law of a duration is followed until this much is left, far below rounding
 _MOST_ENDINGS = 20_000_000
-_MOST_STEPS = 30_000
 _LARGE = 30_000  # moves; a chain this large is stepped sooner than its classes are found
 
 
@@ -157,7 +155,7 @@ class Quantities:
     def _total(self, projection: Projection, space: Space, term: Term, time: Term | None) -> Total:
         form = linear(projection.system.read(term, time), projection.system.constants)
         assert form is not None
-        return Total(space, form)
+        return Total(space, form, allow_time=True)
 
     def ending(self, roots: list[Term], effort: Effort) -> Ending:
         """The law of the end of a run, with as much of its past as the terms read."""
@@ -194,7 +192,7 @@ class Quantities:
             return Ending(space, states, study.until, law[states])
         if not study.discrete:
             raise Unsolved(_CONTINUOUS.format("the duration t"))
-        if walked := _walk(space, study.until, _MOST_STEPS):
+        if walked := _walk(space, study.until, MOST_STEPS):
             return walked
         raise Unsolved("a run can last too many steps to list the law of t")
 
@@ -233,7 +231,7 @@ def _walk(space: Space, until: float, most_steps: int) -> Ending | None:
         states = np.flatnonzero(law) if step == until else ended[law[ended] > 0]
         found.append((states, np.full(len(states), float(step)), law[states]))
         law[states], rows = 0, rows + len(states)
-        if law.sum() <= _UNENDED:
+        if law.sum() <= UNENDED:
             return Ending(space, *(np.concatenate(column) for column in zip(*found, strict=True)))
         if rows > _MOST_ENDINGS:
             break

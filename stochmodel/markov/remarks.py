@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from stochmodel.errors import Problem
+from stochmodel.errors import Problem, RunError
 from stochmodel.markov.results import Passage, QuasiStationary, Table, Vector
 from stochmodel.markov.spaces.counts import SMALLEST
 from stochmodel.markov.study import Study
@@ -46,6 +46,19 @@ def notes(study: Study, read: dict[str, Any]) -> Iterator[str]:
         and not isinstance(read["passage"].probability, Beyond)
     ):
         yield "No state of the target can be reached from the initial state."
+
+
+def time_to_absorption(study: Study) -> list[str]:
+    """The one entry of `absorption_time` that matters most, for a chain too large to list them all."""
+    solver = study.base.space.solver
+    try:
+        with study.meter.within(2.0):
+            mean = solver.occupation[solver.transient].sum().number()
+    except RunError:
+        return []
+    return (
+        [f"From the initial state, the mean time to reach a recurrent state is {mean:.10g}."] if mean else []
+    )
 
 
 def warnings(study: Study, read: dict[str, Any]) -> Iterator[str]:

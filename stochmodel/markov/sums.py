@@ -6,6 +6,7 @@ each feeds the next. So no state has to record R.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -25,6 +26,9 @@ from stochmodel.markov.wide import Floats, Ints, Wide
 # The three measures are the layers of one chain, in which a reward is a move upwards at this times its rate.
 # That is too rare to take anything away from the layer below, and sums of products lose no digits to it.
 _RARE = 2.0**-330
+
+UNENDED = 1e-20  # steps are followed until this much probability is left, far below rounding
+MOST_STEPS = 30_000
 
 _Affine = tuple[Term, dict[int, Term]]
 
@@ -77,39 +81,74 @@ def linear(term: Term, constants: list[float]) -> Linear | None:
 
 
 class Total:
-    """A `Linear` on a space."""
+    """A `Linear` on a space. An integrand in t is refused without `allow_time`."""
 
-    def __init__(self, space: Space, form: Linear) -> None:
+    def __init__(self, space: Space, form: Linear, *, allow_time: bool = False) -> None:
         self.space, self.form = space, form
-        moves, running = space.moves, ~space.ended & ~space.cut
-        rate, gain = np.zeros(len(running)), np.zeros(len(moves.rates))
+        moves, self._running = space.moves, ~space.ended & ~space.cut
+        self._integrand, self._firings = ZERO, np.zeros(len(moves.rates))
         for index, weight in form.weights.items():
             total = space.system.sums[index]
             if total.counter is not None:
-                gain += weight * moves.gains[total.counter]
-            elif "time" in total.rate.reads:
-                raise Unsolved("it integrates an expression in t")
+                self._firings += weight * moves.gains[total.counter]
             else:
                 require_clear_end(space)
-                rate += weight * np.where(running, space.values(total.rate), 0.0)
-        if not np.isfinite(rate).all():
-            raise Unsolved("what it integrates is undefined or infinite in some states")
+                self._integrand += total.rate * weight
+        self._varies = "time" in self._integrand.reads
+        if self._varies and not allow_time:
+            raise Unsolved("it integrates an expression in t")
         # A reward is earned on a move, or, in continuous time, on a move from a state to itself at rate 1.
-        if space.chain.discrete:
-            gain += rate[moves.sources]
-            rate[:] = 0
-        self._paying, earning = np.flatnonzero(gain), np.flatnonzero(rate)
-        self._sources = np.append(moves.sources[self._paying], earning)
-        self._targets = np.append(moves.targets[self._paying], earning)
-        self._gain, self._rate = gain[self._paying], rate[earning]
+        earns = self._running if self._varies else self._integrand_at(math.nan) != 0
+        discrete, pays = space.chain.discrete, self._firings != 0
+        self._paying = np.flatnonzero(pays | earns[moves.sources] if discrete else pays)
+        self._earning = np.flatnonzero(earns & (not discrete))
+        self._sources = np.append(moves.sources[self._paying], self._earning)
+        self._targets = np.append(moves.targets[self._paying], self._earning)
+        self._gain, self._rate = self._rewards(0.0)
 
-    def _feeds(self, rates: Floats) -> tuple[Floats, Floats]:
+    def _integrand_at(self, time: float) -> Floats:
+        values = np.where(self._running, self.space.values(self._integrand, time), 0.0)
+        if not np.isfinite(values).all():
+            raise Unsolved("what it integrates is undefined or infinite in some states")
+        return values
+
+    def _rewards(self, time: float) -> tuple[Floats, Floats]:
+        """What each paying move earns, and what each earning state does per unit of time."""
+        values, gain = self._integrand_at(time), self._firings[self._paying]
+        if self.space.chain.discrete:
+            gain += values[self._sources]
+        return gain, values[self._earning]
+
+    def _feeds(self, rates: Floats, time: float = 0.0) -> tuple[Floats, Floats]:
         """The rates at which the reward, and its square, are earned."""
-        once = rates[self._paying] * self._gain
-        return np.append(once, self._rate), np.append(once * self._gain, np.zeros(len(self._rate)))
+        gain, rate = self._rewards(time) if self._varies else (self._gain, self._rate)
+        once = rates[self._paying] * gain
+        return np.append(once, rate), np.append(once * gain, np.zeros(len(rate)))
+
+    def _step_by_step(self) -> Iterator[Floats]:
+        """The three measures at each step, for an integrand in t, such as a discounted cost."""
+        space, size = self.space, self.space.chain.size
+        evolution, rates = Evolution(space.solver), space.moves.rates
+        layers = np.array([space.chain.initial, np.zeros(size), np.zeros(size)])
+        for step in itertools.count():
+            yield layers
+            space.system.meter.spend(2e-4 + 3e-8 * len(rates))
+            (once, twice), (chance, first) = self._feeds(rates, step), layers[:2, self._sources]
+            layers = np.array([evolution.step(layer, 1) for layer in layers])
+            layers[1] += np.bincount(self._targets, chance * once, size)
+            layers[2] += np.bincount(self._targets, 2 * first * once + chance * twice, size)
 
     def at_the_end(self) -> Summary:
         require_clear_end(self.space)
+        ended = np.flatnonzero(self.space.ended)
+        if self._varies:
+            for layers in itertools.islice(self._step_by_step(), MOST_STEPS * self.space.chain.discrete):
+                if layers[0, self._running].sum() <= UNENDED:
+                    chance, first, second = map(Wide.of, layers[:, ended])
+                    return self._summary(ended, chance, first, second, math.nan)
+            raise Unsolved(
+                "it integrates an expression in t without end", hint="Set a last time with --until."
+            )
         solver, size = self.space.solver, self.space.chain.size
         once, twice = self._feeds(self.space.moves.rates)
 
@@ -118,11 +157,18 @@ class Total:
 
         first = solver.factors.left(fed(solver.occupation, once))
         second = solver.factors.left(fed(first, 2 * once) + fed(solver.occupation, twice))
-        ended = np.flatnonzero(self.space.ended)
         return self._summary(ended, solver.occupation[ended], first[ended], second[ended], math.nan)
 
     def over_time(self, times: Floats, note_error: Callable[[float | None], None]) -> Iterator[Summary]:
-        flow, kept = self._layered(), np.flatnonzero(~self.space.cut)
+        kept = np.flatnonzero(~self.space.cut)
+        if self._varies and self.space.chain.discrete:
+            steps, wanted = self._step_by_step(), set(times.tolist())
+            for step, layers in enumerate(itertools.islice(steps, int(times[-1]) + 1)):
+                if step in wanted:
+                    chance, first, second = map(Wide.of, layers[:, kept])
+                    yield self._summary(kept, chance, first, second, float(step))
+            return
+        flow = self._layered()
         for time, law in zip(times, flow.laws(times), strict=True):
             layers = law.reshape(3, -1)[:, kept] / [[1], [_RARE], [_RARE**2]]
             note_error(flow.error)
@@ -134,17 +180,19 @@ class Total:
         up = [(self._sources + a * size, self._targets + b * size) for a, b in ((0, 1), (1, 2), (0, 2))]
         sources, targets = (np.concatenate(ends) for ends in zip(*own, *up, strict=True))
 
-        def layered(rates: Floats) -> Floats:
-            once, twice = self._feeds(rates)
+        def layered(rates: Floats, time: float = 0.0) -> Floats:
+            once, twice = self._feeds(rates, time)
             return np.concatenate([rates, rates, rates, _RARE * once, 2 * _RARE * once, _RARE**2 * twice])
 
         initial = np.append(space.chain.initial, np.zeros(2 * size))
-        if timing := space.timing:
+        if space.timing or self._varies:
+            from stochmodel.markov.spaces.timing import also_following
             from stochmodel.markov.timed import TimedEvolution
 
+            timing = also_following(space, self._integrand)
             rates, check = timing.rates, timing.check
             timing = replace(
-                timing, rates=lambda t: layered(rates(t)), check=lambda t, law: check(t, law[:size])
+                timing, rates=lambda t: layered(rates(t), t), check=lambda t, law: check(t, law[:size])
             )
             return TimedEvolution(sources, targets, timing, initial, space.system.meter, (1, _RARE, _RARE**2))
         chain = Chain.from_moves(sources, targets, layered(moves.rates), discrete=False, initial=initial)

@@ -138,6 +138,18 @@ def test_a_probability_that_changes_with_the_step():
     assert dict(result.outcomes["T"].law) == pytest.approx({4: 0.5, 5: 0.5})
 
 
+@pytest.mark.parametrize("until", [None, 40])
+def test_a_discounted_total(until):
+    lives = steps({"X": 30}, leave(0.1), outcomes={"cost": "integral(7 * X / 1.03^t)"})
+    years = np.arange(1, (until or 600) + 1)
+    chance = np.append(0.1 * 0.9 ** (years[:-1] - 1), 0.9 ** (years[-1] - 1))
+    cost = 7 * np.cumsum(1.03 ** (1.0 - years))
+    mean, variance = cost @ chance, cost**2 @ chance - (cost @ chance) ** 2
+    assert moments(analyze(lives, until=until).outcomes["cost"]) == pytest.approx(
+        (30 * mean, math.sqrt(30 * variance))
+    )
+
+
 def test_a_very_long_duration_keeps_its_mean_and_sd():
     found = analyze(steps({"X": 1}, leave(1e-12), outcomes={"T": "t"})).outcomes["T"]
     assert moments(found) == pytest.approx((1e12, 1e12), rel=1e-9) and found.law is None

@@ -154,6 +154,13 @@ def test_firings_by_law_when_few_and_by_moments_when_many(rate):
     assert has_law(law, stats.poisson(8).pmf) if rate == 2 else law is None
 
 
+def test_integrals_of_expressions_in_t():
+    outcomes = {"discounted": "integral(X * exp(-t))", "window": "integral(1000 * X * (2 < t < 2.001))"}
+    found = analyze(model({"X": 4}, death(1), outcomes=outcomes), until=30).outcomes
+    assert moments(found["discounted"]) == pytest.approx((2, math.sqrt(4 / 12)), rel=1e-7)
+    assert found["window"].mean == pytest.approx(4000 * (math.exp(-2) - math.exp(-2.001)), rel=1e-7)
+
+
 def test_the_peak_of_a_subcritical_outbreak_is_a_ruin_problem():
     law = (
         analyze(model({"X": 1}, birth("0.5 * X"), death(1), outcomes={"top": "peak(X)"})).outcomes["top"].law
@@ -274,6 +281,7 @@ def test_a_large_model_gives_no_rows_unless_asked():
     result = analyze(sis(300))
     assert result.sections == ["irreducible", "absorbing", "long_run", "outcomes"]
     assert "quasi_stationary" in result.omitted
+    assert f"{analyze(sis(300), target='I == 0').passage.mean:.10g}" in result.notes[0]
     assert analyze(sis(300), show="classes").sections == ["classes"]
 
 

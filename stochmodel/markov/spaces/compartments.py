@@ -49,6 +49,13 @@ class CompartmentSystem(System):
 
     def __init__(self, model: CompartmentModel, memory: Memory, until: float, meter: Meter) -> None:
         super().__init__(model, until, meter)
+        for feature in (Feature.REVERSIBLE, Feature.FRACTIONS):
+            if feature in model.features:
+                message, hint = (
+                    f"exact analysis cannot honour {feature.value}",
+                    "--method ode takes it as it is.",
+                )
+                raise UnsupportedError(message, model.features[feature], hint)
         if Feature.EVENTS in model.features:
             hint = "Simulate it with `stochmodel run`. A change at a known time can also be a rate in t."
             raise UnsupportedError(

@@ -84,6 +84,8 @@ class Timing:
     is_steady_from: Callable[[float], bool]
     idle_from: Callable[[float], Mask]
     """The states in which nothing can happen from a time on."""
+    watched: tuple[Term, ...]
+    """The rates, as terms."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 
@@ -17,6 +18,7 @@ from stochmodel.expr.terms import COMPARISONS, ONE, Term, apply
 from stochmodel.markov.spaces.compartments import NEVER, CompartmentSystem, factored, possible
 from stochmodel.markov.spaces.search import unique_rows
 from stochmodel.markov.spaces.space import Space, Timing
+from stochmodel.markov.spaces.system import System
 from stochmodel.markov.wide import Floats, Ints, Mask
 from stochmodel.native.functions import Functions
 
@@ -64,22 +66,34 @@ def timing_of(system: CompartmentSystem, space: Space, rules: Ints) -> Timing:
         if weights.max(initial=0) > 1e-13:
             raise bad_transition(system.moment(space.states[moves.sources[weights.argmax()]], time))
 
-    running = space.states[~space.cut & ~space.ended]
+    running, watched = space.states[~space.cut & ~space.ended], tuple(rule.rate for rule in system.rules)
 
     @cache
     def pieces(end: float) -> list[tuple[float, float, bool]]:
-        return _Stretches(system, running, end).find()
+        return _Stretches(system, watched, running, end).find()
 
     def is_steady_from(time: float) -> bool:
         return not len(running) or bool(
-            _Stretches(system, running, time).steady(np.array([[time, NEVER]]))[0]
+            _Stretches(system, watched, running, time).steady(np.array([[time, NEVER]]))[0]
         )
 
     def idle_from(time: float) -> Mask:
         busy = terms.total(possible(rule.rate, time, NEVER) for rule in system.rules)
         return np.asarray((system.values(busy, space.states) == 0) | system.stopped(space.states))
 
-    return Timing(rates, pieces, check, is_steady_from, idle_from)
+    return Timing(rates, pieces, check, is_steady_from, idle_from, watched)
+
+
+def also_following(space: Space, term: Term) -> Timing:
+    """The timing of a space, whose rates may be constant, with stretches that also resolve a term."""
+    rates, running = space.moves.rates, space.states[~space.cut & ~space.ended]
+    timing = space.timing or Timing(
+        lambda _: rates, lambda _: [], lambda *_: None, lambda _: True, lambda _: space.ended, ()
+    )
+    if "time" not in term.reads:
+        return timing
+    watched = (*timing.watched, term)
+    return replace(timing, pieces=lambda end: _Stretches(space.system, watched, running, end).find())
 
 
 def _bad(rates: Floats) -> Mask:
@@ -107,9 +121,9 @@ class _Stretches:
     moves by more than half of its size within a stretch.
     """
 
-    def __init__(self, system: CompartmentSystem, states: Floats, end: float) -> None:
+    def __init__(self, system: System, watched: Sequence[Term], states: Floats, end: float) -> None:
         self.system, self.states, self.end = system, states, end
-        self.rates = [rule.rate for rule in system.rules if "time" in rule.rate.reads]
+        self.rates = [term for term in watched if "time" in term.reads]
         self.resolution = 4 * float(np.spacing(end))
 
     def find(self) -> list[tuple[float, float, bool]]:
