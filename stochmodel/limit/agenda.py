@@ -14,6 +14,7 @@ from stochmodel.compiler.model import CompartmentModel
 from stochmodel.expr.evaluate import Floats, value_of
 from stochmodel.expr.terms import Term
 from stochmodel.limit.compiled import Bound
+from stochmodel.limit.flows import floored
 
 _MOST_AT_ONCE = 1000
 _ROUNDING = 1e-12
@@ -34,6 +35,7 @@ class Agenda:
         self, model: CompartmentModel, constants: Sequence[float], assignments: Sequence[Bound], state: Floats
     ) -> None:
         self.model, self.constants, self.assignments, self.state = model, constants, assignments, state
+        self.floors = floored(model)
         events = list(enumerate(model.events))
         self.due = {i: value_of(event.at, constants) for i, event in events if event.at}
         self.series = {
@@ -74,7 +76,7 @@ class Agenda:
             raise endless_cascade(event, moment)
         after = state.copy()
         for (target, term), value in zip(event.assignments, self.assignments[index](now), strict=True):
-            is_count = self.model.variables[target].role == "compartment"
+            is_count = self.floors[target]
             if not math.isfinite(value) or (is_count and value < -_ROUNDING * np.abs(state).max()):
                 raise bad_event(replace(event, assignments=((target, term),)), moment)
             after[target] = max(value, 0.0) if is_count else value

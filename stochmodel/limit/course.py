@@ -13,6 +13,7 @@ from stochmodel.compiler.model import CompartmentModel
 from stochmodel.compiler.schedule import Schedule
 from stochmodel.errors import LimitError, Place, RunError
 from stochmodel.expr.evaluate import Floats
+from stochmodel.limit.flows import floored
 from stochmodel.native.lanes import Ending
 
 LARGEST = 1e290
@@ -50,6 +51,7 @@ class Recorder:
         self.model, self.task, self.times = model, task, task.schedule.times
         tracked = np.array([0.0 if tracker.kind == "integral" else math.nan for tracker in model.trackers])
         self.course = Course(np.empty((len(model.variables), len(self.times))), task.start, tracked)
+        self.floors = floored(model)
         self.recorded, self.next_time = 0, self.times[0] if len(self.times) else math.inf
         self.peaks = [i for i, tracker in enumerate(model.trackers) if tracker.kind == "peak"]
         self.firsts = [i for i, tracker in enumerate(model.trackers) if tracker.kind == "first"]
@@ -78,11 +80,11 @@ class Recorder:
                 tracked[i] = now
 
     def finish(self, now: float, state: Floats, ending: Ending) -> Course:
-        course, counts = self.course, len(self.model.compartments)
+        course, floors = self.course, self.floors
         self.hold(math.inf, state)
         course.state, course.end, course.ending = state[: len(course.grid)].copy(), now, ending
         for values in (course.grid, course.state):  # the solver's error may dip below 0
-            np.maximum(values[:counts], 0, out=values[:counts])
+            values[floors] = np.maximum(values[floors], 0)
         for i, tracker in enumerate(self.model.trackers):
             if tracker.kind == "peak_time":
                 course.tracked[i] = self.peak_times[tracker.peak]
@@ -90,8 +92,7 @@ class Recorder:
 
     def moment(self, now: float, state: Floats) -> Moment:
         variables = state[: len(self.model.variables)].copy()
-        counts = variables[: len(self.model.compartments)]
-        np.maximum(counts, 0, out=counts)
+        variables[self.floors] = np.maximum(variables[self.floors], 0)
         return Moment(self.model, self.task.constants, variables, now)
 
     def failure(self, cause: str, now: float, state: Floats, hint: str) -> RunError:

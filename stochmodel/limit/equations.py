@@ -2,38 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
 
 from stochmodel.compiler.model import Branch, CompartmentModel, Transition
 from stochmodel.expr import terms
-from stochmodel.expr.printing import show
+from stochmodel.expr.printing import show, show_number
 from stochmodel.expr.terms import Term
 from stochmodel.limit import stays
-from stochmodel.limit.flows import given_by, mean_law
+from stochmodel.limit.flows import given_by, is_reversible, mean_law
 from stochmodel.limit.stays import Stay
 
 
-def weighted_sum(parts: Iterable[tuple[int, str]]) -> str:
-    """'a - 2 * b', from whole weights and factors."""
-    joined = " ".join(f"{'-' if w < 0 else '+'} {'' if abs(w) == 1 else f'{abs(w)} * '}{x}" for w, x in parts)
+def weighted_sum(parts: Iterable[tuple[float, str]]) -> str:
+    """'a - 2 * b', from weights and factors."""
+    joined = " ".join(
+        f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else show_number(abs(weight)) + ' * '}{factor}"
+        for weight, factor in parts
+    )
     return "0" if not joined else joined[2:] if joined.startswith("+") else f"-{joined[2:]}"
 
 
-def equations(model: CompartmentModel) -> list[str]:
-    """One for each compartment, then those that give the flows of clocks."""
-    names = model.compartments
-    sides = [[(1, name)] if model.discrete else [] for name in names]
-    for branch in model.branches:
-        flow = _flow(model, branch)
-        for i, change in branch.effect:
-            if i < len(names):
-                sides[i].append((change, flow))
+def equations(model: CompartmentModel, only: Collection[str] | None = None) -> list[str]:
+    """One for each compartment, or for those in `only`; then those that give the flows of their clocks."""
+    names = {i: name for i, name in enumerate(model.compartments) if only is None or name in only}
+    sides: dict[int, list[tuple[float, str]]] = {i: [(1, x)] * model.discrete for i, x in names.items()}
+    for transition in model.transitions:
+        for branch in one_way(transition):
+            for i, change in branch.effect:
+                if i in names:
+                    sides[i].append((change, _flow(model, branch)))
     left = "{}(t+1)" if model.discrete else "d{}/dt"
-    lines = [f"{left.format(name)} = {weighted_sum(side)}" for name, side in zip(names, sides, strict=True)]
+    lines = [f"{left.format(name)} = {weighted_sum(sides[i])}" for i, name in names.items()]
     reduced = stays.without_exponentials(model)
-    return lines + [
-        line for stay in stays.stays_of(reduced) for line in _StayText(model, reduced, stay).lines()
-    ]
+    for stay in stays.stays_of(reduced, names):
+        lines += _StayText(model, reduced, stay).lines()
+    return lines
+
+
+def one_way(transition: Transition) -> tuple[Branch, ...]:
+    """The branches, with the two of a reversible transition as one that has the net rate."""
+    if is_reversible(transition):
+        return (replace(transition.branches[0], rate=mean_law(transition)),)
+    return transition.branches
 
 
 def _flow(model: CompartmentModel, branch: Branch, *, each: bool = False) -> str:
@@ -77,7 +88,7 @@ class _StayText:
             if not clock.guard.is_constant:
                 yield f"(flow[{clock.name}] is held back while its guard is false, and then released)"
 
-    def loss(self, branch: Branch) -> tuple[int, str]:
+    def loss(self, branch: Branch) -> tuple[float, str]:
         model, need = self.model, dict(branch.needs)[self.stay.compartment]
         if model.transitions[branch.transition].timing == "propensity":
             return need, f"{_flow(model, branch)} / {self.name}"

@@ -18,7 +18,7 @@ from stochmodel.limit.system import System
 from stochmodel.native.functions import Functions
 
 _MOST_COLOURS = 10
-_SWEEPS = 200
+_NEWTON_STEPS, _DAMPED_STEPS = 10, 200
 
 
 class Field:
@@ -118,7 +118,7 @@ class Slide:
         self.owners: list[Any] = []  # by colour and flow: the surface that switches it
         self.colours = np.zeros(len(sides), dtype=np.intp)
         for k, slot in enumerate(self.slots.tolist()):
-            switched = [j for j, bits in enumerate(system.reads) if bits >> slot & 1]
+            switched = system.switched[slot]
             free = (c for c, owner in enumerate(self.owners) if (owner[switched] == len(sides)).all())
             self.colours[k] = colour = next(free, len(self.owners))
             if colour == len(self.owners):
@@ -146,19 +146,28 @@ class Slide:
         normals[self.cells] = derivatives[self.entries]
         pushes = normals @ effects  # of each flow on each gap
         drift = derivatives[-len(field.system.surfaces) :][self.held]
-        shares = self.shares[:count]
-        for _ in range(1 if count == 1 else _SWEEPS + count):
-            before = shares.copy()
+        shares, members = self.shares[:count], np.arange(count)[:, None]
+        # The shares move as if each rose at the speed with which its gap opens: by Newton's method, and if
+        # that goes round in circles, by short implicit steps.
+        for iteration in range(_NEWTON_STEPS + count + _DAMPED_STEPS):
+            response = np.zeros((count, count))
             for colour, owner in enumerate(self.owners):
                 off, on = self._mixed(table, colour)
-                speed = self.sides * (pushes @ (off + self.shares[owner] * (on - off)) + drift)
-                own = np.flatnonzero(owner < count)
-                pull = -self.sides * np.bincount(owner[own], pushes[owner[own], own] * (on - off)[own], count)
-                wanted = np.where(pull > 0, np.clip(shares + speed / pull, 0, 1), speed > 0)
-                np.copyto(shares, wanted, where=(self.colours == colour) & ~np.isnan(wanted))
-            if np.abs(shares - before).max() <= 1e-14:
+                response += (pushes * (on - off)) @ (owner == members).T
+            flows: Floats = off + self.shares[owner] * (on - off)
+            speed, response = self.sides * (pushes @ flows + drift), self.sides[:, None] * response
+            free = np.flatnonzero(((shares > 0) | (speed > 0)) & ((shares < 1) | (speed < 0)))
+            rounding = 1e-15 * (np.abs(pushes) @ np.abs(flows) + np.abs(drift))
+            if not (np.abs(speed) > 4 * rounding)[free].any() or not np.isfinite(response).all():
                 break
-        flows: Floats = off + self.shares[owner] * (on - off)
+            response = response[np.ix_(free, free)]
+            size = np.abs(response).max(1) + np.abs(speed[free]) + 1e-300
+            damping = size * (1e-13 if iteration < _NEWTON_STEPS + count else 0.5)
+            damping += 2 * np.maximum(response.diagonal(), 0)  # a surface that repels is left
+            step = np.linalg.solve(np.diag(damping) - response, speed[free])
+            if np.abs(step).max() <= 1e-15:
+                break
+            shares[free] = np.clip(shares[free] + step, 0, 1)
         changes = effects @ flows
         changes[self.variables[(self.variables >= 0) & (shares > 0) & (shares < 1)]] = 0
         return flows, changes

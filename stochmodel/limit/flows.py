@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,9 @@ from stochmodel.expr import terms
 from stochmodel.expr.distributions import Distribution
 from stochmodel.expr.terms import Term, apply, select
 
+Indices: TypeAlias = frozenset[int]
+_NOWHERE: Indices = frozenset()
+_EVERYWHERE = frozenset({-1})
 _PEELINGS = 8
 
 
@@ -53,17 +56,21 @@ def mean_flow(model: CompartmentModel, branch: Branch) -> Flow:
     if model.discrete:
         trials = terms.ONE if transition.source is None else variable(transition.source)
         rate = shared_out(mean_law(transition) * trials, branch)
+    elif is_reversible(transition) and branch is transition.branches[1]:
+        # Equal to max(-r, 0), but the two ways then have the slope of r between them, also at r = 0.
+        rate = transition.branches[0].rate - mean_law(transition)
     for index, need in branch.needs:
         if need > 1:  # X * (X - 1) is negative below one individual, where the transition is off
             rate = apply("max", rate, select(apply("holds", apply("lt", variable(index), need)), 0, rate))
     return Flow(select(transition.guard, rate, 0), branch.effect, tuple(i for i, _ in branch.needs))
 
 
-def given_by(branch: Branch) -> dict[int, int]:
+def given_by(branch: Branch) -> dict[int, float]:
     """What a firing puts into each variable, one that it takes from and gives back to included."""
-    given = Counter(dict(branch.effect))
-    given.update(dict(branch.needs))
-    return dict(+given)
+    given: dict[int, float] = dict(branch.effect)
+    for index, need in branch.needs:
+        given[index] = given.get(index, 0) + need
+    return {index: count for index, count in given.items() if count > 0}
 
 
 def net_changes(flows: Sequence[Flow], rates: Sequence[Term], size: int) -> list[Term]:
@@ -76,35 +83,36 @@ def net_changes(flows: Sequence[Flow], rates: Sequence[Term], size: int) -> list
     return changes
 
 
-def proportional_to(roots: Sequence[Term]) -> list[int]:
-    """For each term, a bit for each variable with which it goes to 0 at least linearly, as S * I does."""
+def drained_by(flows: Sequence[Flow]) -> list[list[int]]:
+    """For each flow, the sources that it would overdraw: those with which it does not go to 0 linearly."""
 
-    def visit(term: Term, args: list[tuple[int, int]]) -> tuple[int, int]:
-        if term.op == "state":
-            return 1 << term.index, 0
-        zeros, poles = [zero for zero, _ in args], 0
-        for _, pole in args:
-            poles |= pole
+    def visit(term: Term, args: list[tuple[Indices, Indices]]) -> tuple[Indices, Indices]:
         if not args:
-            return _zeros(term, []), 0
+            return frozenset({term.index}) if term.op == "state" else _zeros(term, []), _NOWHERE
+        zeros, poles = [zero for zero, _ in args], _NOWHERE.union(*(pole for _, pole in args))
         if term.op in ("div", "log", "log10"):
             poles |= zeros[-1]
         if term.op == "pow" and not (term.args[1].op == "number" and term.args[1].value >= 1):
-            return 0, poles | zeros[0]
-        return _zeros(term, zeros) & ~poles, poles
+            return _NOWHERE, poles | zeros[0]
+        return _zeros(term, zeros) - poles, poles
 
-    return [zero for zero, _ in terms.fold(roots, visit, closed=lambda term: "state" not in term.reads)]
+    found = terms.fold([flow.rate for flow in flows], visit, closed=lambda term: "state" not in term.reads)
+    return [
+        [i for i in flow.sources if i not in zeros and not zeros >= _EVERYWHERE]
+        for flow, (zeros, _) in zip(flows, found, strict=True)
+    ]
 
 
-def _zeros(term: Term, args: list[int]) -> int:
-    """Where a term is 0, given where its arguments are."""
+def _zeros(term: Term, args: list[Indices]) -> Indices:
+    """The variables whose being 0 makes a term 0, given those of its arguments."""
     if not args:
-        return -1 if term.is_number(0) else 0
+        return _EVERYWHERE if term.is_number(0) else _NOWHERE
     if term.op in ("mul", "min"):
         return args[0] | args[1]
     if term.op in ("add", "sub", "max", "select"):
-        return args[-2] & args[-1]
-    return args[0] if term.op in ("named", "neg", "abs", "div", "pow", "tanh") else 0
+        a, b = args[-2:]
+        return b if a >= _EVERYWHERE else a if b >= _EVERYWHERE else a & b
+    return args[0] if term.op in ("named", "neg", "abs", "div", "pow", "tanh") else _NOWHERE
 
 
 def siphon(
@@ -118,9 +126,9 @@ def siphon(
     inside = np.zeros(size, dtype=np.bool_)
     inside[list(candidates)] = True
 
-    def visit(term: Term, args: list[int]) -> int:
+    def visit(term: Term, args: list[Indices]) -> Indices:
         index = parts.get(term.index, term.index)
-        return int(index < size and inside[index]) if term.op == "state" else _zeros(term, args)
+        return _EVERYWHERE if term.op == "state" and index < size and inside[index] else _zeros(term, args)
 
     for _ in range(_PEELINGS):
         silent = terms.fold([flow.rate for flow in flows], visit, closed=lambda t: "state" not in t.reads)
@@ -131,13 +139,34 @@ def siphon(
     return inside
 
 
-def variables_read(roots: Sequence[Term]) -> list[int]:
-    """For each term, a bit for each entry of the state that it reads."""
+def slots_read(roots: Sequence[Term], first: int) -> list[Indices]:
+    """For each term, the entries of the state that it reads, from `first` on."""
 
-    def visit(term: Term, args: list[int]) -> int:
-        bits = 1 << term.index if term.op == "state" else 0
-        for arg in args:
-            bits |= arg
-        return bits
+    def visit(term: Term, args: list[Indices]) -> Indices:
+        return (
+            frozenset({term.index}) if term.op == "state" and term.index >= first else _NOWHERE.union(*args)
+        )
 
     return terms.fold(roots, visit, closed=lambda term: "state" not in term.reads)
+
+
+def most_derivatives(roots: Sequence[Term], size: int) -> int:
+    """A bound on the number of non-zero partial derivatives, among `size` variables."""
+
+    def visit(term: Term, args: list[int]) -> int:
+        return 1 if term.op == "state" else min(sum(args), size)
+
+    return sum(terms.fold(roots, visit, closed=lambda term: "state" not in term.reads))
+
+
+def is_reversible(transition: Transition) -> bool:
+    branches = transition.branches
+    return len(branches) == 2 and branches[0].destination == branches[1].destination
+
+
+def floored(model: CompartmentModel) -> NDArray[np.bool_]:
+    """Which variables cannot be negative: the compartments that no reversible transition changes."""
+    floors = np.array([variable.role == "compartment" for variable in model.variables])
+    for transition in filter(is_reversible, model.transitions):
+        floors[[index for index, _ in transition.branches[0].effect]] = False
+    return floors

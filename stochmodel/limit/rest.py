@@ -56,15 +56,16 @@ class Rest:
 
     def __init__(self, counts: Floats, first_window: float, tolerance: float = CALM) -> None:
         self.window_end, self.tolerance = first_window, max(tolerance, CALM)
-        self.counts, self.largest, self.change = counts.copy(), counts.copy(), -1.0
+        self.counts, self.largest, self.change = counts.copy(), np.abs(counts), -1.0
 
     def reached(self, now: float, counts: Floats, a_step_ago: Floats) -> bool:
         """To be called at `window_end`. The last step's change tells a cycle from rest."""
-        self.largest = np.maximum(self.largest, counts)
+        sizes = np.abs(counts)
+        self.largest = np.maximum(self.largest, sizes)
         trace = self.tolerance * np.minimum(self.largest, 1)
-        gone = (counts <= trace) & (counts <= np.maximum(self.counts, 1e-90))
+        gone = (sizes <= trace) & ((counts <= 0) | (counts <= np.maximum(self.counts, 1e-90)))
         moved = np.maximum(np.abs(counts - self.counts), np.abs(counts - a_step_ago))
-        change = float((moved[~gone] / np.maximum(counts[~gone], 1e-300)).max(initial=0))
+        change = float((moved[~gone] / np.maximum(sizes[~gone], 1e-300)).max(initial=0))
         # A slow process shows as a change that is small but doubles with the window.
         settled = change <= self.tolerance and (change <= self.change or change <= 1e-14)
         self.counts, self.change, self.window_end = counts.copy(), change, 2 * now

@@ -240,8 +240,9 @@ class Solution:
         least = counts.min()
         if least * self.tolerances.rtol >= self.tolerances.atol:
             return False
-        if least < 0 and (counts < -100 * self.atol[self.counts]).any():
-            np.maximum(counts, 0, out=counts)
+        sunk = (counts < -100 * self.atol[self.counts]) & self.system.floors[self.counts]
+        if least < 0 and sunk.any():
+            counts[sunk] = 0
             return True
         traces = self.state[self.traces]
         return bool(((traces > 0) & (traces < np.minimum(self.review_below, step.before[self.traces]))).any())

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from stochmodel.expr.distributions import Distribution
 from stochmodel.expr.evaluate import Floats, Vector, value_of
 from stochmodel.expr.laws import Law, make_law
 from stochmodel.expr.terms import Term, apply, select
-from stochmodel.limit.flows import mean_flow, proportional_to, shared_out, variable
+from stochmodel.limit.flows import drained_by, mean_flow, shared_out, variable
 
 _MOST_STAGES = 50
 _TRACE = 1e-100
@@ -129,12 +130,16 @@ def without_exponentials(model: CompartmentModel) -> CompartmentModel:
     return model if model.discrete else with_flows(model, totals)
 
 
-def stays_of(model: CompartmentModel) -> list[Stay]:
+def stays_of(model: CompartmentModel, among: Container[int] | None = None) -> list[Stay]:
     clocks: defaultdict[int, list[int]] = defaultdict(list)
     for index, transition in enumerate(model.transitions):
         if transition.timing == "after" and transition.source is not None:
             clocks[transition.source].append(index)
-    return [Stay(source, tuple(racing), _stages(model, source, racing)) for source, racing in clocks.items()]
+    return [
+        Stay(source, tuple(racing), _stages(model, source, racing))
+        for source, racing in clocks.items()
+        if among is None or source in among
+    ]
 
 
 def _stages(model: CompartmentModel, source: int, clocks: Sequence[int]) -> int:
@@ -163,13 +168,18 @@ def loss_rate(model: CompartmentModel, branch: Branch, compartment: int, least: 
 
 def is_drain(model: CompartmentModel, branch: Branch, compartment: int) -> bool:
     """Whether a branch keeps its pace as the compartment runs out, so that its rate for each has no bound."""
-    return not proportional_to([mean_flow(model, branch).rate])[0] >> compartment & 1
+    return compartment in drained_by([mean_flow(model, branch)])[0]
 
 
 def losses(model: CompartmentModel, stay: Stay) -> list[Branch]:
     """The branches that compete with the clocks of a stay."""
-    return [
-        branch
-        for branch in model.branches
-        if branch.transition not in stay.clocks and stay.compartment in dict(branch.needs)
-    ]
+    return [branch for branch in _takers(model)[stay.compartment] if branch.transition not in stay.clocks]
+
+
+@lru_cache(maxsize=1)
+def _takers(model: CompartmentModel) -> defaultdict[int, list[Branch]]:
+    takers = defaultdict(list)
+    for branch in model.branches:
+        for compartment, _ in branch.needs:
+            takers[compartment].append(branch)
+    return takers

@@ -27,7 +27,7 @@ from stochmodel.limit.rest import Outlook
 from stochmodel.limit.switches import Switches
 from stochmodel.native.functions import Functions
 
-_MOST_DERIVATIVES = 30_000  # past this, compiling the Jacobian costs more than differences do
+_MOST_DERIVATIVES = 500_000  # past this, compiling the Jacobian costs more than differences do
 _MOST_DENSE = 50_000
 
 
@@ -45,6 +45,7 @@ class System:
 
     def __init__(self, model: CompartmentModel) -> None:
         self.model, self.size = model, len(model.variables)
+        self.floors = flow_forms.floored(model)
         self.integrals = {i: self.new_unknown() for i, t in enumerate(model.trackers) if t.kind == "integral"}
         self.add_unknowns()
         self.length = self.size
@@ -58,10 +59,7 @@ class System:
         self.flows += [Flow(model.trackers[i].term, ((at, 1),)) for i, at in self.integrals.items()]
 
         # A flow that is proportional to its source stops by itself, and needs no switch.
-        factors = flow_forms.proportional_to([flow.rate for flow in self.flows])
-        gates = [
-            [i for i in f.sources if not bits >> i & 1] for f, bits in zip(self.flows, factors, strict=True)
-        ]
+        gates = flow_forms.drained_by(self.flows)
         self.rates = self.switches.freeze(
             [f.where_occupied(g) for f, g in zip(self.flows, gates, strict=True)]
         )
@@ -120,7 +118,7 @@ class System:
 
     def counted(self) -> list[int]:
         """The unknowns that are numbers of individuals."""
-        return list(range(len(self.model.compartments)))
+        return list(map(int, np.flatnonzero(self.floors)))
 
     def outflows(self) -> dict[int, int]:
         """The compartment of each slot that holds a flow out of one."""
@@ -140,10 +138,10 @@ class System:
     @cached_property
     def literal_rates(self) -> list[Term]:
         """The flows as the file has them: no modes, no count below 0, and nothing out of an empty source."""
-        counts = len(self.model.compartments)
+        counts = set(self.counted())
         return terms.substitute(
             [flow.where_occupied(flow.sources) for flow in self.flows],
-            lambda leaf: apply("max", leaf, 0) if leaf.op == "state" and leaf.index < counts else None,
+            lambda leaf: apply("max", leaf, 0) if leaf.op == "state" and leaf.index in counts else None,
         )
 
     @cached_property
@@ -165,20 +163,22 @@ class System:
         return matrix.toarray() if shape[0] * shape[1] <= _MOST_DENSE else matrix
 
     @cached_property
-    def reads(self) -> list[int]:
-        return flow_forms.variables_read(self.rates)
+    def switched(self) -> dict[int, list[int]]:
+        """The flows that read each slot."""
+        readers: dict[int, list[int]] = {}
+        for flow, slots in enumerate(flow_forms.slots_read(self.rates, self.size)):
+            for slot in slots:
+                readers.setdefault(slot, []).append(flow)
+        return readers
 
     @cached_property
     def steers(self) -> list[bool]:
         """Whether each surface switches a flow."""
-        read = 0
-        for bits in self.reads:
-            read |= bits
-        return [bool(read >> surface.mode.index & 1) for surface in self.surfaces]
+        return [surface.mode.index in self.switched for surface in self.surfaces]
 
-    @property
+    @cached_property
     def has_jacobian(self) -> bool:
-        return sum(bits.bit_count() for bits in self.reads) <= _MOST_DERIVATIVES
+        return flow_forms.most_derivatives(self.rates, self.size) <= _MOST_DERIVATIVES
 
     @cached_property
     def flow_derivatives(self) -> tuple[Derivatives, Functions]:

@@ -10,9 +10,12 @@ import numpy as np
 from rich.console import Group, RenderableType
 from rich.text import Text
 
+from stochmodel.compiler.groups import base_name
 from stochmodel.errors import listing
 from stochmodel.report import figures
 from stochmodel.report.formats import plain
+from stochmodel.report.model_tables import samples
+from stochmodel.report.run_data import with_axes
 from stochmodel.report.style import MOST_ROWS, heading, number, table, text
 from stochmodel.runners.base import Columns
 from stochmodel.version import __version__
@@ -63,10 +66,11 @@ def equilibria_columns(result: SteadyStates) -> Columns:
         rows += [("state", k, _verdict(point), name, value, None) for name, value in point.state.items()]
         rows += [("eigenvalue", k, _verdict(point), None, z.real, z.imag) for z in point.eigenvalues.tolist()]
     names = ("kind", "equilibrium", "stability", "name", "value", "imag")
-    return [
+    columns = [
         (name, np.array(column, dtype=np.float64 if name in ("equilibrium", "value", "imag") else object))
         for name, column in zip(names, zip(*rows, strict=True), strict=True)
     ]
+    return with_axes(columns, result.model)
 
 
 def _verdict(point: Equilibrium) -> str:
@@ -82,6 +86,11 @@ def _eigenvalues(point: Equilibrium) -> str:
     return "\n".join([*lines, *["..."] * (len(upper) > len(lines))]) or "none"
 
 
+def _totals(result: SteadyStates) -> list[str]:
+    """The compartments, with those of a group as their total."""
+    return list(dict.fromkeys(map(base_name, result.model.compartments)))
+
+
 def _pairs(state: Mapping[str, float], names: list[str]) -> str:
     return listing(f"{name} = {number(state[name], 6)}" for name in names)
 
@@ -92,14 +101,15 @@ def equilibria_view(result: SteadyStates, width: int = 80) -> RenderableType:
         model, f"{'fixed points' if model.discrete else 'equilibria'} of the large-population limit"
     )
     if result.disease_free is not None and not math.isnan(result.r0):
-        where = f", at the disease-free equilibrium {_pairs(result.disease_free, model.compartments)}"
+        where = f", at the disease-free equilibrium {_pairs(result.disease_free, _totals(result))}"
         parts += [Text(), Text.assemble(text(f"R0 = {number(result.r0, 6)}", "bold"), text(where))]
     across = max(1, (width - 14) // _COLUMN_WIDTH)
     for first in range(0, len(points), across):
         shown = dict(points[first : first + across])
         names = list(result.equilibria[0].state)
-        rows = [[name, *(number(p.state[name], 6) for p in shown.values())] for name in names[:MOST_ROWS]]
-        rows += [["..."]] * (len(names) > MOST_ROWS)
+        shown_names = names if len(names) <= MOST_ROWS else samples(names)[:MOST_ROWS]
+        rows = [[name, *(number(p.state[name], 6) for p in shown.values())] for name in shown_names]
+        rows += [["..."]] * (len(names) > len(shown_names))
         rows += [
             ["stability", *map(_verdict, shown.values())],
             ["eigenvalues", *map(_eigenvalues, shown.values())],
@@ -123,7 +133,7 @@ def equilibria_figure(result: SteadyStates) -> Figure:
     """The compartments at each equilibrium, and its eigenvalues in the complex plane."""
     title = result.model.name + ("" if math.isnan(result.r0) else f": R0 = {number(result.r0)}")
     figure, (states, plane) = figures.panels(title, 2)
-    names, points = result.model.compartments[:_MOST_BARS], result.equilibria[: len(figures.COLOURS)]
+    names, points = _totals(result)[:_MOST_BARS], result.equilibria[: len(figures.COLOURS)]
     for k, (point, colour) in enumerate(zip(points, figures.COLOURS, strict=False)):
         width = 0.8 / len(points)
         positions = np.arange(len(names)) - 0.4 + width * (k + 0.5)

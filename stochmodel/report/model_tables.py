@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Sized
 from typing import Any
 
 from rich.console import Group, RenderableType
@@ -16,32 +16,52 @@ from stochmodel.expr import terms
 from stochmodel.expr.distributions import Distribution
 from stochmodel.expr.evaluate import evaluate, value_of
 from stochmodel.expr.printing import show, show_number
-from stochmodel.limit.equations import equations, weighted_sum
+from stochmodel.limit.equations import equations, one_way, weighted_sum
+from stochmodel.limit.flows import is_reversible
 from stochmodel.report.style import UNDEFINED, heading, number, plural, table, text
 
 _MOST_LINES = 200
+_LONGEST = 480  # characters
+_WHOLE_GROUP = 6
 
 
 def section(title: str, lines: Iterable[str]) -> list[RenderableType]:
     """A title and indented lines; nothing if there are no lines."""
-    body = list(lines)
+    body = list(map(_short, lines))
     if len(body) > _MOST_LINES:
         body[_MOST_LINES:] = [f"... and {len(body) - _MOST_LINES:,} more"]
     return [Text(), text(title, "bold"), Padding.indent(text("\n".join(body)), 2)] if body else []
 
 
+def samples(names: Iterable[str]) -> list[str]:
+    """The names, with a large group cut down to its first two elements and its last."""
+    families: dict[str, list[str]] = {}
+    for name in names:
+        families.setdefault(name.partition("[")[0] + "[" * name.endswith("]"), []).append(name)
+    return [x for f in families.values() for x in (f if len(f) <= _WHOLE_GROUP else [*f[:2], f[-1]])]
+
+
+def _rest(shown: Sized, everything: Sized) -> list[str]:
+    left_out = len(everything) - len(shown)
+    return [f"... and {left_out:,} more like these"] if left_out else []
+
+
 def shared_sections(model: Model) -> list[RenderableType]:
     """The parameters, observables and outcomes, which every kind of model has."""
-    spec, written = model.source.spec, {**model.source.spec.parameters, **model.source.overrides}
+    spec, values = model.source.spec, model.parameters
+    written: dict[str, str] = {
+        str(k): v for k, v in {**spec.parameters, **model.source.overrides}.items() if isinstance(v, str)
+    }
 
-    def parameter(name: str, value: float | None) -> str:
-        given = " ".join(written[name].split())  # type: ignore[index]
+    def parameter(name: str) -> str:
+        given, value = " ".join(written.get(name, "").split()), values[name]
         if value is None:
-            return f"{name} = {given}, drawn for each run"
-        return f"{name} = {given}" + ("" if given == show_number(value, 6) else f" = {show_number(value, 6)}")
+            return f"{name} = {given}, drawn for each run" if given else f"{name} is drawn for each run"
+        return " = ".join(dict.fromkeys(filter(None, [name, given, show_number(value, 6)])))
 
+    shown = samples(values)
     return [
-        *section("Parameters", (parameter(name, value) for name, value in model.parameters.items())),
+        *section("Parameters", [*map(parameter, shown), *_rest(shown, values)]),
         *section("Observables", (f"{name} = {formula}" for name, formula in spec.observables.items())),
         *section("Outcomes", (f"{name} = {formula}" for name, formula in spec.outcomes.items())),
         *section("Stop", [f"when {spec.stop}"] if spec.stop else []),
@@ -49,67 +69,70 @@ def shared_sections(model: Model) -> list[RenderableType]:
 
 
 def compartment_view(model: CompartmentModel) -> RenderableType:
-    size = (
-        f"{plural(len(model.compartments), 'compartment')} and {plural(len(model.transitions), 'transition')}"
-    )
-    start = _initial_state(model)
-    data = compartment_data(model)
+    compartments = model.compartments
+    size = f"{plural(len(compartments), 'compartment')} and {plural(len(model.transitions), 'transition')}"
+    start = dict(zip(compartments, _initial_state(model), strict=False))
+    shown, transitions = samples(compartments), samples(t.name for t in model.transitions)[:_MOST_LINES]
+    headers = ["transition", "effect", *(["each step"] if model.discrete else ["propensity", "first jump"])]
     rows = [
-        (
-            row["name"],
-            row["effect"],
-            row["law"],
-            *([] if model.discrete else [_chance(row["jump_probability"])]),
-        )
-        for row in data["transitions"][:_MOST_LINES]
+        (row["name"], row["effect"], row["law"], _chance(row["jump_probability"]))[: len(headers)]
+        for row in _transitions(model, set(transitions))
     ]
-    headers = (
-        ["transition", "effect", "each step"]
-        if model.discrete
-        else ["transition", "effect", "propensity", "first jump"]
-    )
     jumps = (
         "A jump's probability is its propensity over their sum; 'first jump' gives it in the initial state."
     )
-    state = ", ".join(
-        f"{n} = {'drawn' if math.isnan(x) else show_number(x)}"
-        for n, x in zip(model.compartments, start, strict=False)
-    )
+    state = ", ".join(f"{n} = {'drawn' if math.isnan(start[n]) else show_number(start[n])}" for n in shown)
+    sums = conserved_sums(model)
+    leaders = set(samples(compartments[min(weights)] for weights in sums))
+    conserved = [_conserved(model, weights) for weights in sums if compartments[min(weights)] in leaders]
     return Group(
         *heading(model, f"{size}, in {'discrete' if model.discrete else 'continuous'} time"),
         *shared_sections(model),
-        *section("Initial state", [state]),
+        *section("Initial state", [state, *_rest(shown, compartments)]),
         Text(),
-        table("Transitions", headers, rows, labels=3),
+        table("Transitions", headers, [list(map(_short, row)) for row in rows], labels=3),
+        *map(text, _rest(transitions, model.transitions)),
         *([] if model.discrete else [text(jumps, "dim")]),
         *section("Events", _events(model)),
-        *section("Mean-field equations", data["equations"]),
+        *section("Mean-field equations", [*equations(model, set(shown)), *_rest(shown, compartments)]),
         *section(
-            "Conserved sums" + (", between events" if model.events else ""), data["conserved"] or ["none"]
+            "Conserved sums" + (", between events" if model.events else ""),
+            [*conserved, *_rest(conserved, sums)] or ["none"],
         ),
     )
 
 
 def compartment_data(model: CompartmentModel) -> dict[str, Any]:
-    start = _initial_state(model)
-    propensities = [
-        float(x) for x in evaluate([b.propensity for b in model.branches], model.values, start, 0.0)
-    ]
-    has_rates = all(t.timing in ("propensity", "per_capita") for t in model.transitions)
-    total = sum(propensities) if has_rates and min(propensities) >= 0 else 0
     return {
-        "transitions": [
-            {
-                "name": model.transitions[branch.transition].name,
-                "effect": _effect(model, branch),
-                "law": _law(model, branch),
-                "jump_probability": propensity / total if 0 < total < math.inf else None,
-            }
-            for branch, propensity in zip(model.branches, propensities, strict=True)
-        ],
+        "transitions": _transitions(model, {transition.name for transition in model.transitions}),
         "equations": equations(model),
         "conserved": [_conserved(model, weights) for weights in conserved_sums(model)],
     }
+
+
+def _transitions(model: CompartmentModel, names: Container[str]) -> list[dict[str, Any]]:
+    branches = [branch for transition in model.transitions for branch in one_way(transition)]
+    values = evaluate([branch.propensity for branch in branches], model.values, _initial_state(model), 0.0)
+    propensities = list(map(float, values))
+    has_jumps = all(
+        t.timing in ("propensity", "per_capita") and not is_reversible(t) for t in model.transitions
+    )
+    total = sum(propensities) if has_jumps and min(propensities, default=0) >= 0 else 0
+    return [
+        {
+            "name": model.transitions[branch.transition].name,
+            "effect": _effect(model, branch),
+            "law": _law(model, branch),
+            "jump_probability": propensity / total if 0 < total < math.inf else None,
+        }
+        for branch, propensity in zip(branches, propensities, strict=True)
+        if model.transitions[branch.transition].name in names
+    ]
+
+
+def _short(line: str) -> str:
+    """A sum over a large group, cut in the middle."""
+    return line if len(line) <= _LONGEST else f"{line[: _LONGEST * 2 // 3]} ... {line[-_LONGEST // 4 :]}"
 
 
 def _chance(probability: float | None) -> str:
@@ -122,13 +145,13 @@ def _initial_state(model: Model) -> list[float]:
 
 def _effect(model: CompartmentModel, branch: Branch) -> str:
     changed = [(model.variables[i], change) for i, change in branch.effect]
-    return ", ".join(f"{v.name} {change:+d}" for v, change in changed if v.role == "compartment") or "none"
+    return ", ".join(f"{v.name} {change:+.12g}" for v, change in changed if v.role == "compartment") or "none"
 
 
 def _law(model: CompartmentModel, branch: Branch) -> str:
     transition = model.transitions[branch.transition]
     if transition.timing in ("propensity", "per_capita"):
-        law = show(branch.rate)
+        law = show(branch.rate) + ", reversible" * is_reversible(transition)
     else:
         given = transition.law.text if isinstance(transition.law, Distribution) else show(transition.law)
         share = f", share {show(branch.probability)}" if len(transition.branches) > 1 else ""

@@ -9,6 +9,7 @@ import numpy as np
 
 from stochmodel.compiler.draws import Block
 from stochmodel.compiler.model import CompartmentModel
+from stochmodel.compiler.transitions import with_net_flows
 from stochmodel.errors import RunError
 from stochmodel.limit.course import Course, Task
 from stochmodel.runners.base import Job, Pulse, Runner, Runs
@@ -21,7 +22,7 @@ class LimitRunner(Runner):
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         assert isinstance(job.model, CompartmentModel)
-        self.model = job.model
+        self.model = job.model if job.model.discrete else with_net_flows(job.model)
 
     @abstractmethod
     def solve(self, task: Task) -> Course: ...

@@ -190,6 +190,19 @@ transitions: [{to: X, propensity: 9, when: X < 2 + sin(t) + Y}, {to: Y, propensi
     assert final(model, until=20)["X"] == approx(22 + math.sin(20), rel=1e-7)
 
 
+def test_a_guard_that_acts_through_an_empty_compartment(final):
+    model = """
+compartments: {B: 0, D: 0}
+transitions:
+  - {to: B, propensity: 3, when: D <= 2}
+  - {from: B, to: D, propensity: 4}
+  - {from: D, per_capita: 1}
+outcomes: {passed: fired(transition_2)}
+"""
+    passed = 3 * math.log(3) + 2 * (10 - math.log(3))
+    assert final(model, until=10) == approx({"B": 0, "D": 2, "passed": passed}, abs=1e-6)
+
+
 def test_zero_over_zero_is_harmless_in_an_empty_population(final):
     model = SIR.replace("999, I: 1", "0, I: 0") + "  arrival: {to: S, propensity: t > 1}"
     assert final(model, until=3) == approx({"S": 2, "I": 0, "R": 0})
@@ -292,3 +305,8 @@ def test_a_drawn_parameter_gives_one_solve_for_each_run(solve):
     )
     assert result.outcomes["X"].sd > 0.5
     assert (result.outcomes["ratio"].min, result.outcomes["ratio"].max) == approx((2, 2))
+
+
+def test_a_reversible_flow_runs_both_ways_and_past_zero(final):
+    model = "compartments: {A: 0}\ntransitions: [{effect: {A: 0.5}, propensity: cos(t), reversible: true}]"
+    assert final(model, until=4)["A"] == approx(math.sin(4) / 2, rel=1e-7)

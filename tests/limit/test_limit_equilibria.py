@@ -246,3 +246,27 @@ def test_every_form_of_the_result(written, tmp_path):
     assert "state,1,unstable,S,1000," in (tmp_path / "e.csv").read_text().splitlines()
     assert "R0 = 3" in repr(result)
     assert "Newton's method" in repr(result)
+
+
+def test_many_patches_have_both_equilibria_and_the_r0_of_the_whole(written):
+    model = """
+groups: {patch: 40}
+compartments: {"S[patch]": 90, "I[patch]": 10}
+transitions:
+  "spread[p in patch]": {from: "S[p]", to: "I[p]", per_capita: "(0.3 * I[p] + 0.2 * I[p % 40 + 1]) / 100"}
+  "recovery[p in patch]": {from: "I[p]", to: "S[p]", per_capita: 0.2}
+infected: [I]
+"""
+    result = equilibria(written(model))
+    assert result.r0 == approx(2.5)
+    assert summary(result, "I") == [(0, False), (2400, True)]
+    assert "I[20]" not in repr(result)
+
+
+def test_a_reversible_reaction_has_the_slope_of_its_net_rate(written):
+    model = """
+compartments: {A: 3, B: 0}
+transitions: [{effect: {A: -1, B: 0.5}, propensity: 2 * A - 4 * B, reversible: true}]
+"""
+    (point,) = equilibria(written(model)).equilibria
+    assert (point.state["A"], *point.eigenvalues) == approx((1.5, -4))

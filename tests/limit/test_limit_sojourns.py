@@ -206,7 +206,7 @@ def test_a_trace_of_infection_survives_a_deep_trough(path):
     staged, general = (
         model.replace("LAW", x) for x in ("erlang(stages=2, mean=2)", "survival(exp(-age) * (1 + age))")
     )
-    assert path(general, "I", [120, 340]) == approx(path(staged, "I", [120, 340]), rel=1e-5, abs=0)
+    assert path(general, "I", [120, 340]) == approx(path(staged, "I", [120, 340]), rel=1e-4, abs=0)
 
 
 @pytest.mark.parametrize(

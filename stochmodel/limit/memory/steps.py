@@ -103,8 +103,8 @@ class Timetable:
 
     def ring(self) -> Floats:
         """Move on by a step. Returns those whose clock has rung, by clock."""
-        ringing, self.due = self.due[:, :1].sum(1) + self.waiting, self.due[:, 1:]
-        self.waiting = 0.0
+        ringing: Floats = self.due[:, :1].sum(1) + self.waiting
+        self.due, self.waiting = self.due[:, 1:], 0.0
         return ringing
 
 

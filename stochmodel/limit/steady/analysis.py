@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from stochmodel.compiler.faults import Moment, bad_transition
 from stochmodel.compiler.model import CompartmentModel, Feature, Model
+from stochmodel.compiler.transitions import with_net_flows
 from stochmodel.errors import Place, RunError, UnsupportedError
 from stochmodel.expr import terms
 from stochmodel.expr.distributions import Distribution
@@ -56,7 +57,7 @@ class SteadyStates:
 
 
 def steady_states(model: Model) -> SteadyStates:
-    model = _checked(model)
+    model = with_net_flows(_checked(model))
     with np.errstate(all="ignore"):
         balance = Balance(model)
         if not (balance.flows(balance.start) >= 0).all():

@@ -16,7 +16,7 @@ from stochmodel.expr.evaluate import Floats, evaluate, value_of
 from stochmodel.expr.laws import Law
 from stochmodel.expr.terms import Term
 from stochmodel.limit.compiled import bind_all
-from stochmodel.limit.flows import given_by, mean_flow, proportional_to, variable
+from stochmodel.limit.flows import drained_by, given_by, mean_flow, variable
 from stochmodel.limit.stays import loss_rate, losses, running_law, stays_of, with_flows, without_exponentials
 from stochmodel.limit.steady.race import Race
 from stochmodel.limit.system import Derivatives
@@ -44,12 +44,9 @@ class Balance:
         self.races = [Race([self._law(k) for k in stay.clocks], stay.stages) for stay in self.stays]
         ringing = with_flows(model, {k: variable(self.rings.start + i) for i, k in enumerate(clocks)})
         flows = [mean_flow(ringing, branch) for branch in ringing.branches]
-        factors = proportional_to([flow.rate for flow in flows])
         rates = [
-            flow.rate
-            if branch.transition in clocks
-            else flow.where_occupied(i for i in flow.sources if not bits >> i & 1)
-            for branch, flow, bits in zip(model.branches, flows, factors, strict=True)
+            flow.rate if branch.transition in clocks else flow.where_occupied(drained)
+            for branch, flow, drained in zip(model.branches, flows, drained_by(flows), strict=True)
         ]
         loss_rates = [
             terms.total(loss_rate(model, branch, stay.compartment) for branch in losses(model, stay))
@@ -73,8 +70,11 @@ class Balance:
         for row, weights in zip(self.sums, sums, strict=True):
             row[list(weights)] = list(weights.values())
         self.totals = self.sums @ self.start
-        # One compartment of each sum follows from the others; a large one where there is a choice.
-        order = linalg.qr(self.sums, mode="r", pivoting=True)[1] if sums else np.arange(self.size)
+        # One compartment of each sum follows from the others.
+        private = (self.sums != 0) & (np.count_nonzero(self.sums, axis=0) == 1)
+        order = (
+            private.argmax(1) if private.any(1).all() else linalg.qr(self.sums, mode="r", pivoting=True)[1]
+        )
         self.dependent = np.sort(order[: len(sums)])
 
     def _law(self, clock: int) -> Law | None:

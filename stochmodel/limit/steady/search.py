@@ -8,7 +8,10 @@ from dataclasses import dataclass, field
 from itertools import combinations, islice
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
+from stochmodel.compiler.groups import base_name
 from stochmodel.compiler.schedule import Schedule
 from stochmodel.errors import RunError
 from stochmodel.expr.evaluate import Floats
@@ -24,6 +27,7 @@ _MOST_BATCHED = 60  # compartments
 _SINGULAR = 1e-9
 _BALANCED = 1e-9
 _THRESHOLD_PATHS = 8
+_MOST_FACES = 12
 
 
 @dataclass
@@ -71,7 +75,7 @@ class Search:
         balance, size = self.balance, self.balance.size
         self.reached = self.follow(balance.start)
         count = 512 if size <= 12 else 128 if size <= _MOST_BATCHED else 8 if size <= 300 else 0
-        self.try_from(np.array([balance.start, *guesses, *self.spread(count)]))
+        self.try_from(np.array([balance.start, *guesses, *self.faces(), *self.spread(count)]))
         # A saddle lies between two stable states.
         pairs = islice(combinations([found.state for found in self.found], 2), count // 8)
         self.try_from(
@@ -107,11 +111,23 @@ class Search:
         if not feasible:
             states[random.random(shape) < random.choice([0, 0, 0.2, 0.5], (count, 1))] = 0
             states[::8, list(balance.model.infected)] = 0
-        for _ in range(50):
+        return [state for state in self.fitted(states) if not feasible or self.keeps_sums(state)]
+
+    def faces(self) -> Floats:
+        """Even states in which one compartment, or one whole group of them, is empty."""
+        families = np.array([base_name(name) for name in self.balance.model.compartments])
+        empty = [families == family for family in dict.fromkeys(families)][:_MOST_FACES]
+        return self.fitted(np.where(empty, 0.0, self.scale))
+
+    def fitted(self, states: Floats) -> Floats:
+        """Scaled in place to the conserved sums, as far as that goes."""
+        balance = self.balance
+        overlapping = (np.count_nonzero(balance.sums, axis=0) > 1).any()
+        for _ in range(50 if overlapping else 1):
             for weights, total in zip(balance.sums, balance.totals, strict=True):
                 if weights.min() >= 0:
                     states[:, weights > 0] *= (total / np.maximum(states @ weights, 1e-200))[:, None]
-        return [state for state in states if not feasible or self.keeps_sums(state)]
+        return states
 
     def keeps_sums(self, state: Floats) -> bool:
         balance = self.balance
@@ -173,8 +189,10 @@ class Search:
         sizes[balance.dependent] = np.abs(balance.sums)
         rows = np.maximum(sizes.max(1), 1e-60)
         scaled = jacobian / rows[:, None]
-        if len(state) > _MOST_BATCHED and np.linalg.cond(scaled, 1) < 1 / _SINGULAR:
-            return np.empty((0, len(state)))
+        if len(state) > _MOST_BATCHED:  # a cheap test first: a nearly singular matrix blows up most vectors
+            with suppress(RuntimeError):
+                if np.abs(_sparse_solve(scaled, self.random.random(len(state)))).max() < 0.01 / _SINGULAR:
+                    return np.empty((0, len(state)))
         _, values, directions = np.linalg.svd(scaled)
         flat: Floats = directions[values < _SINGULAR]
         return flat
@@ -216,7 +234,20 @@ class Search:
 
 def _solve(matrices: Floats, sides: Floats) -> Floats:
     if matrices.shape[-1] > _MOST_BATCHED:
-        with suppress(np.linalg.LinAlgError):
-            return np.linalg.solve(matrices, sides[:, :, None])[:, :, 0].astype(np.float64)
+        return np.array(list(map(_shortest_step, matrices, sides))).reshape(sides.shape)
     steps: Floats = (np.linalg.pinv(matrices, 1e-14) @ sides[:, :, None])[:, :, 0]
     return steps
+
+
+def _sparse_solve(matrix: Floats, side: Floats) -> Floats:
+    return np.asarray(splu(sparse.csc_array(matrix)).solve(side), dtype=np.float64)
+
+
+def _shortest_step(matrix: Floats, side: Floats) -> Floats:
+    """For a large system. Where it is singular, a slight damping picks the step of least norm."""
+    with suppress(RuntimeError):
+        if np.abs(step := _sparse_solve(matrix, side)).max() <= np.abs(side).max() / _SINGULAR:
+            return step
+    rows = sparse.csr_array(matrix)
+    normal = (rows @ rows.T + 1e-13 * sparse.eye_array(len(side))).tocsc()
+    return np.asarray(rows.T @ splu(normal).solve(side), dtype=np.float64)
