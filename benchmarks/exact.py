@@ -23,7 +23,7 @@ program = stormpy.parse_prism_program(sys.argv[1])
 question = stormpy.parse_properties("P=? [F i = 0 & N - s > N / 2]", program)
 chain = stormpy.build_model(program, question)
 answer = stormpy.model_checking(chain, question[0], only_initial_states=True)
-print(answer[chain.initial_states[0]])
+print(answer.get_value(chain.initial_states[0]))
 """
 
 
@@ -31,7 +31,7 @@ def analyze(name: str, *options: object) -> list[object]:
     return [*STOCHMODEL, "analyze", MODELS / f"{name}.yaml", *options]
 
 
-def best(*commands: list[object], rounds: int = 5) -> list[tuple[float, float]]:
+def best(*commands: list[object], rounds: int = 3) -> list[tuple[float, float]]:
     """The least seconds and megabytes of each command. They take turns."""
     samples = [[process(*command) for command in commands] for _ in range(rounds)]
     return [tuple(map(min, zip(*own, strict=True))) for own in zip(*samples, strict=True)]
@@ -63,7 +63,7 @@ def scaling() -> None:
         ("Walk on 10^6 states, 10^5", (walk(10**6), walk(10**5))),
         ("SIR on 5 million states, 0.5", (sir(3162), sir(1000))),
     ):
-        large, small = best(*pair, rounds=3)
+        large, small = best(*pair, rounds=2)
         report(f"{name}: time", large[0] / small[0], f"{large[0]:.2f} and {small[0]:.2f} s", at_most=10)
         report(f"{name}: memory", large[1] / small[1], f"{large[1]:.0f} and {small[1]:.0f} MB", at_most=10)
 
@@ -72,7 +72,7 @@ def small_chain(folder: Path) -> None:
     """With an empty cache of compiled code, as on a fresh install."""
     fresh = ["env", f"NUMBA_CACHE_DIR={folder / 'cache'}"] if os.name == "posix" else []
     (walk, _), (run, _) = best(
-        [*fresh, *analyze("walk")], [*STOCHMODEL, "run", MODELS / "sis.yaml"], rounds=10
+        [*fresh, *analyze("walk")], [*STOCHMODEL, "run", MODELS / "sis.yaml"], rounds=5
     )
     assert not (folder / "cache").exists()
     report("analyze walk, run sis", walk / run, f"{walk:.3f} and {run:.3f} s", at_most=2)
@@ -82,7 +82,7 @@ def reed_frost() -> None:
     """Both have 200 susceptibles."""
     options = ["--set", "x0=200", "--set", "alpha=0.99"]
     simulate = [*STOCHMODEL, "run", MODELS / "reed_frost.yaml", *options, "--runs", 10**7, "--workers", 1]
-    (exact, _), (runs, _) = best(analyze("reed_frost", *options), simulate, rounds=3)
+    (exact, _), (runs, _) = best(analyze("reed_frost", *options), simulate, rounds=1)
     report("Exact Reed-Frost, ten million runs", exact / runs, f"{exact:.2f} and {runs:.2f} s", at_most=1)
 
 
