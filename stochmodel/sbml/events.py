@@ -26,6 +26,7 @@ class Event:
     when: Term | None = None
     at: Term | None = None
     every: Term | None = None
+    first: float = 0  # the value of `at`
     priority: float | None = None
     early: bool = True
     remark: str = ""
@@ -71,7 +72,7 @@ class Events:
         if op in ("gt", "ge", "eq") and time.is_constant:
             first = symbols.value(time)
             if first > 0 or (first == 0 and (armed or op == "gt")):
-                self.events.append(replace(event, when=None, at=time))
+                self.events.append(replace(event, when=None, at=time, first=first))
                 return
         self.events.append(event)
         if armed and op == "ge":
@@ -149,7 +150,7 @@ class Events:
 
     def _may_coincide(self, a: Event, b: Event) -> bool:
         if a.at and b.at:
-            return bool(a.every or b.every) or self.symbols.value(a.at) == self.symbols.value(b.at)
+            return bool(a.every or b.every) or a.first == b.first
         if not (a.when and b.when):
             return False
         # One quantity cannot rise past a threshold and fall past another at once.

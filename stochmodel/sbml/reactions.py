@@ -10,44 +10,69 @@ from stochmodel.errors import ModelError
 from stochmodel.expr import terms
 from stochmodel.expr.terms import ZERO, Term
 from stochmodel.sbml.file import Element
-from stochmodel.sbml.forms import never_negative, on_whole_counts, vanishes_with
+from stochmodel.sbml.forms import factors, never_negative, on_whole_counts, vanishes_with
 from stochmodel.sbml.formulas import literal, symbol
 from stochmodel.sbml.symbols import Symbol, Symbols, as_amount
 
 Fields = dict[str, Any]
 
 
-def read_reaction(symbols: Symbols, reaction: Symbol) -> Fields | None:
-    """The transition; None if all that the reaction touches is held fixed."""
-    element, file = reaction.element, symbols.file
-    if element.isSetFast() and element.getFast():
-        hint = 'Set fast="false", and give it large rate constants.'
-        raise file.unsupported(f"the fast reaction '{reaction.id}'", element, hint)
-    changes = _changes(symbols, element)
-    if not changes:
-        return None
-    sources = [symbols.table[key].live for key, change in changes.items() if symbols.value(change) < 0]
-    rate, guards = _without_guard(reaction.written)
-    tested = [guard.args[0] for guard in guards if _tests_source(guard, sources)]
+class Reaction:
+    """`changes` is empty if all that the reaction touches is held fixed."""
 
-    least = partial(_least, symbols)
-    stops = all(source in tested or vanishes_with(rate, source) for source in sources)
-    # The law has the last word: Level 2 calls a reaction reversible unless told otherwise, and the
-    # differential equations of SBML ignore the flag.
-    reversible = ""
-    if element.getReversible() and not never_negative(on_whole_counts(rate), least):
-        reversible = "true"
-    elif not (stops and never_negative(rate, least)):
-        reversible = "ode"
-    else:  # an ordinary transition tests its sources by itself
-        guards = [guard for guard in guards if not _tests_source(guard, sources)]
-    fields = _effect(symbols, element, changes)
-    fields["propensity"] = symbols.text(rate, reaction.origin)
-    if guards:
-        fields["when"] = symbols.text(terms.all_of(guards), reaction.origin)
-    if reversible:
-        fields["reversible"] = file.text(reversible, element)
-    return fields
+    def __init__(self, symbols: Symbols, item: Symbol) -> None:
+        self.symbols, self.item, element = symbols, item, item.element
+        if element.isSetFast() and element.getFast():
+            hint = 'Set fast="false", and give it large rate constants.'
+            raise symbols.file.unsupported(f"the fast reaction '{item.id}'", element, hint)
+        self.changes = _changes(symbols, element)
+        self.sources = [symbols.table[key].live for key, n in self.changes.items() if symbols.value(n) < 0]
+        self.rate, self.guards = _without_guard(item.written)
+        tested = [guard.args[0] for guard in self.guards if _tests_source(guard, self.sources)]
+        self.stops = all(source in tested or vanishes_with(self.rate, source) for source in self.sources)
+        self.forward = never_negative(self.rate, partial(_least, symbols))
+
+    @property
+    def overdraws(self) -> bool:
+        """Whether it goes on taking from a species that is empty."""
+        return self.forward and not self.stops
+
+    @property
+    def is_net(self) -> bool:
+        """Whether its law is a net rate, which has no stochastic meaning.
+
+        The law counts for more than the flag: Level 2 calls a reaction reversible unless told otherwise,
+        and many programs write reversible="false" whatever the law is.
+        """
+        symbols = self.symbols
+        if never_negative(on_whole_counts(self.rate), partial(_least, symbols)):
+            return False
+        if self.item.element.getReversible() or self.item.value < 0:
+            return True
+        products = [symbols.table[key].live for key, n in self.changes.items() if symbols.value(n) > 0]
+        return any(
+            any(vanishes_with(part.args[0], source) for source in self.sources)
+            and any(vanishes_with(part.args[1], product) for product in products)
+            for part in factors(self.rate)[0]
+            if part.op == "sub"
+        )
+
+    def fields(self, negative_amounts: bool) -> Fields:
+        """The transition. With `negative_amounts`, no law can be trusted to keep its sign in the ODE."""
+        symbols, element, law, guards = self.symbols, self.item.element, self.item.origin, self.guards
+        reversible = ""
+        if self.is_net:
+            reversible = "true"
+        elif not (self.stops and self.forward) or (negative_amounts and "state" in self.rate.reads):
+            reversible = "ode"  # SBML's differential equations take a law as it stands
+        else:  # an ordinary transition tests its sources by itself
+            guards = [guard for guard in guards if not _tests_source(guard, self.sources)]
+        fields = _effect(symbols, element, self.changes) | {"propensity": symbols.text(self.rate, law)}
+        if guards:
+            fields["when"] = symbols.text(terms.all_of(guards), law)
+        if reversible:
+            fields["reversible"] = symbols.file.text(reversible, element)
+        return fields
 
 
 def read_rate_rule(symbols: Symbols, rule: Element) -> Fields:

@@ -14,7 +14,7 @@ from stochmodel.expr.text import Text
 from stochmodel.sbml.annotation import Annotation, read_annotation
 from stochmodel.sbml.events import Events
 from stochmodel.sbml.file import Derived, Element, SbmlFile
-from stochmodel.sbml.reactions import read_rate_rule, read_reaction
+from stochmodel.sbml.reactions import Reaction, read_rate_rule
 from stochmodel.sbml.symbols import Symbol, Symbols
 from stochmodel.spec.document import Document, Entries, Item, Items
 from stochmodel.spec.files import read_text
@@ -76,12 +76,20 @@ class _Reader:
 
     def add_transitions(self) -> None:
         symbols = self.symbols
+        reactions = []
         for item in symbols.table.values():
-            with self.problems.catch():
-                if item.kind == "reaction" and (fields := read_reaction(symbols, item)):
-                    self.put("transitions", item.name, item.element, fields)
-                elif item.kind == "reaction":
-                    self.notes.append(f"The reaction '{item.id}' changes nothing, so it has no transition.")
+            if item.kind == "reaction":
+                with self.problems.catch():
+                    reactions.append(Reaction(symbols, item))
+        negative_amounts = any(reaction.overdraws for reaction in reactions) or any(
+            item.continuous and item.kind == "species" for item in symbols.table.values()
+        )
+        for reaction in reactions:
+            item = reaction.item
+            if reaction.changes:
+                self.put("transitions", item.name, item.element, reaction.fields(negative_amounts))
+            else:
+                self.notes.append(f"The reaction '{item.id}' changes nothing, so it has no transition.")
         for rule in self.file.model.getListOfRules():
             with self.problems.catch():
                 if rule.isRate() and rule.isSetMath():

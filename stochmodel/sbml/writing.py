@@ -278,8 +278,7 @@ class _Writer:
 
 def _is_net(transition: Transition) -> bool:
     """Whether its two branches are the two directions of one net flow."""
-    branches = transition.branches
-    return len(branches) == 2 and branches[0].destination == branches[1].destination
+    return transition.signed and len(transition.branches) == 2
 
 
 def _as_written(constant: Constant) -> Term:

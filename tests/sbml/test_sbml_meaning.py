@@ -1,0 +1,251 @@
+"""What an SBML model means, against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import stats
+
+import stochmodel
+
+
+def solve(builder, at, **parameters):
+    """The ODE solution of the file, which its YAML must give too."""
+    path = builder.save()
+    stochmodel.convert(path, path.with_suffix(".yaml"), force=True)
+    direct, converted = (
+        stochmodel.run(stochmodel.load(file, parameters), method="ode", at=at).to_dict()["series"]
+        for file in (path, path.with_suffix(".yaml"))
+    )
+    assert direct == converted
+    return {name: values["mean"] for name, values in direct.items()}
+
+
+def test_formulas_read_concentrations_and_results_are_amounts(either):
+    either.compartment(size=4)
+    either.species("A", initialConcentration=10, hasOnlySubstanceUnits=False)
+    either.species("B", initialConcentration=10)
+    either.reaction("a", {"A": 1}, {}, "2 * A")
+    either.reaction("b", {"B": 1}, {}, "2 * B")
+    found = solve(either, [0, 1])
+    assert found["A"] == approx([40, 40 * math.exp(-0.5)], rel=1e-6)
+    assert found["B"] == approx([40, 40 * math.exp(-2)], rel=1e-6)
+    assert solve(either, [1], cell=2)["A"] == approx([20 * math.exp(-1)], rel=1e-6)
+
+
+def test_amounts_in_moles_may_be_tiny(either):
+    either.compartment(size=1e-15)
+    either.species("A", initialConcentration=2e-6, hasOnlySubstanceUnits=False)
+    either.species("B", 0, hasOnlySubstanceUnits=False)
+    either.reaction("pairing", {"A": 1}, {"B": 1}, "cell * 5e5 * A^2")
+    found = solve(either, [0, 1, 3])
+    assert found["A"] == approx([2e-21, 1e-21, 5e-22], rel=1e-5, abs=0)
+
+
+def test_immigration_and_death_have_a_poisson_law(either):
+    either.species("X", 0)
+    either.species("source", 2.5, boundaryCondition=True)
+    either.species("sink", 0, boundaryCondition=True, constant=True)
+    either.parameter("k", 99)
+    either.reaction("arrive", {"source": 1}, {"X": 1}, "k * source", local={"k": 2})
+    either.reaction("leave", {"X": 1}, {"sink": 1}, "k * X", local={"k": 1})
+    model = stochmodel.load(either.save())
+    assert model.parameters == {"k": 99, "source_amount": 2.5, "arrive_k": 2, "leave_k": 1}
+    series = stochmodel.analyze(model, at=[1]).to_dict()["series"]
+    law = series["X"]["law"][0]
+    assert [law[str(k)] for k in range(8)] == approx(stats.poisson(5 * (1 - math.exp(-1))).pmf(range(8)))
+    assert series["source"]["mean"] + series["sink"]["mean"] == approx([2.5, 0])
+
+
+def test_functions_bind_their_arguments_and_reserved_ids_are_renamed(either):
+    either.function("minus_of", "lambda(x, y, x - y)")
+    either.function("swapped", "lambda(x, y, minus_of(y, x))")
+    either.parameter("t", 1)
+    either.parameter("t_", 4)
+    either.species("in", 0)
+    either.reaction("if", {}, {"in": 1}, "swapped(t, t_) * time")
+    assert solve(either, [2])["in_"] == approx([6])
+
+
+def test_initial_assignments_and_rules_hold_in_any_order(either):
+    either.compartment(size=None)
+    either.species("A", 1, hasOnlySubstanceUnits=False)
+    either.species("B", hasOnlySubstanceUnits=False)
+    for name in ("k", "first"):
+        either.parameter(name)
+    either.parameter("twice", constant=False)
+    either.parameter("flux", constant=False)
+    either.initial("first", "twice + time")
+    either.initial("A", "5")
+    either.initial("cell", "k * 2")
+    either.initial("k", "3 / 2")
+    either.rule("twice", "2 * A")
+    either.rule("B", "A + first")
+    either.reaction("decay", {"A": 1}, {}, "cell * A")
+    either.rule("flux", "decay")
+    found, left = solve(either, [1]), 5 * math.exp(-1)
+    expected = {"A": 3 * left, "twice": 2 * left, "B": 3 * (left + 10), "flux": 3 * left}
+    assert {name: values[0] for name, values in found.items()} == approx(expected, rel=1e-6)
+
+
+def test_rules_follow_an_event_and_initial_assignments_do_not(either):
+    either.species("X", 0)
+    either.species("Y", 0)
+    either.parameter("k", 1, constant=False)
+    either.parameter("ruled", constant=False)
+    either.parameter("once")
+    either.rule("ruled", "2 * k")
+    either.initial("once", "ruled")
+    either.reaction("x", {}, {"X": 1}, "ruled")
+    either.reaction("y", {}, {"Y": 1}, "once")
+    either.event("change", "time >= 1", {"k": 10})
+    found = solve(either, [2])
+    assert found["X"] + found["Y"] == approx([22, 4])
+
+
+def test_a_growing_compartment_dilutes(either):
+    either.compartment(constant=False)
+    either.species("A", 8, hasOnlySubstanceUnits=False)
+    either.rule("cell", "1 + time")
+    either.reaction("decay", {"A": 1}, {}, "A")
+    assert solve(either, [3])["A"] == approx([2], rel=1e-6)
+
+
+def test_rate_rules(either):
+    either.compartment(size=2)
+    either.species("A", initialConcentration=1, hasOnlySubstanceUnits=False)
+    either.parameter("x", 1, constant=False)
+    either.rule("A", "3", "Rate")
+    either.rule("x", "-1", "Rate")
+    found = solve(either, [4])
+    assert found["A"] + found["x"] == approx([26, -3])
+    with pytest.raises(stochmodel.UnsupportedError, match="rateRule"):
+        stochmodel.run(either.path, until=1)
+
+
+@pytest.mark.parametrize("flag", [True, False])
+def test_the_ode_runs_a_negative_rate_backwards_whatever_the_flag(either, flag):
+    either.species("A", 0)
+    either.species("B", 9)
+    either.reaction("exchange", {"A": 1}, {"B": 1}, "2 * A - B", reversible=flag)
+    assert solve(either, [1])["A"] == approx([3 * (1 - math.exp(-3))], rel=1e-6)
+    with pytest.raises(stochmodel.UnsupportedError, match="net rate"):
+        stochmodel.run(either.path, until=1)
+
+
+def test_forward_minus_backward_is_a_net_rate_even_while_it_is_positive(either):
+    either.species("A", 1000)
+    either.species("B", 0)
+    either.reaction("exchange", {"A": 1}, {"B": 1}, "3 * (2 * A - B)", reversible=False)
+    with pytest.raises(stochmodel.UnsupportedError, match="net rate"):
+        stochmodel.run(either.save(), until=0.01)
+
+
+def test_the_ode_does_not_stop_at_an_empty_species(either):
+    either.species("A", 1)
+    either.reaction("drain", {"A": 1}, {}, "2")
+    either.reaction("decay", {"A": 1}, {}, "A")
+    assert solve(either, [2])["A"] == approx([3 * math.exp(-2) - 2], rel=1e-6)
+
+
+def test_a_law_that_cannot_be_negative_is_simulated_whatever_the_flag(either):
+    either.species("A", 2)
+    either.reaction("pairing", {"A": 2}, {}, "3 * A * (A - 1) / 2", reversible=True)
+    found = stochmodel.run(either.save(), until=0.5, runs=4000, seed=1).outcomes["A"]
+    assert found.mean == approx(2 * math.exp(-1.5), abs=4 * found.se)
+
+
+def test_fractional_stoichiometry_and_conversion_factors(sbml):
+    model = sbml()
+    model.parameter("factor", 3)
+    model.species("A", 8)
+    model.species("B", 0, conversionFactor="factor")
+    reaction = model.reaction("split", {"A": 0.5}, {"B": 1}, "2 * A")
+    reaction.getProduct(0).setId("yield")
+    model.initial("yield", "1 / 4")
+    assert solve(model, [1])["B"] == approx([12 * (1 - math.exp(-1))], rel=1e-6)
+    with pytest.raises(stochmodel.UnsupportedError, match="fractional"):
+        stochmodel.run(model.path, until=1)
+
+
+FORMULAS = {
+    "root(3, x) + sqrt(x) + log(2, x) + log10(x) + ln(x)": 0.3 ** (1 / 3) + 0.3**0.5
+    + math.log2(0.3) + math.log10(0.3) + math.log(0.3),
+    "tan(x) + 2 * cot(x) + 3 * sec(x) + 4 * csc(x)": math.tan(0.3) + 2 / math.tan(0.3)
+    + 3 / math.cos(0.3) + 4 / math.sin(0.3),
+    "sinh(x) + 2 * cosh(x) + 3 * arcsinh(-x) + 4 * arctanh(x) + arccosh(1 / x)": math.sinh(0.3)
+    + 2 * math.cosh(0.3) - 3 * math.asinh(0.3) + 4 * math.atanh(0.3) + math.acosh(1 / 0.3),
+    "10 * quotient(-7, 2) + rem(-7, 2)": -31,
+    "piecewise(1, x > 1, 2, x > 0, 3, true, 4)": 2,
+    "piecewise(5, xor(x > 0, x > 0.1, x > 0.2) && implies(x > 1, false), 6)": 5,
+    "piecewise(1, lt(0, x, 0.2), 7)": 7,
+    "x - (1 - x) - -x / (2 / x) + (-x)^2 + (2^3)^2": -0.4 + 0.045 + 0.09 + 64,
+    "exponentiale^x * pi + factorial(4) + ceil(-x) + min(3, x, 2)": math.exp(0.3) * math.pi + 24.3,
+    "avogadro * 1.1e-23": 6.02214179 * 1.1,
+}  # fmt: skip
+
+
+def test_mathml(sbml):
+    model = sbml()
+    model.clock()
+    model.parameter("x", 0.3)
+    for i, formula in enumerate(FORMULAS):
+        model.parameter(f"p{i}")
+        model.initial(f"p{i}", formula)
+    found = stochmodel.load(model.save()).parameters
+    assert [found[f"p{i}"] for i in range(len(FORMULAS))] == approx(list(FORMULAS.values()), rel=1e-13)
+
+
+@pytest.mark.parametrize("method", ["ssa", "tau", "ode"])
+@pytest.mark.parametrize("trigger", ["time >= 2", "2 <= time", "time > 2"])
+def test_a_timed_event_is_in_force_at_its_very_time(either, method, trigger):
+    either.compartment(size=2)
+    either.clock()
+    either.species("X", 1, hasOnlySubstanceUnits=False)
+    either.event("dose", trigger, {"X": "X + 5"})
+    series = stochmodel.run(either.save(), method=method, at=[1.999, 2, 3]).to_dict()["series"]
+    assert series["X"]["mean"] == [1, 11, 11]
+
+
+@pytest.mark.parametrize("trigger", ["time >= 0", "clock < 1", "clock < limit"])
+@pytest.mark.parametrize(("initial", "fired"), [(True, 0), (False, 1)])
+def test_a_trigger_that_holds_from_the_start_fires_only_if_it_was_false_before(sbml, trigger, initial, fired):
+    model = sbml()
+    model.clock()
+    model.parameter("limit", 1)
+    model.species("X", 0)
+    model.event("count", trigger, {"X": "X + 1"}, initial=initial)
+    assert solve(model, [0, 2])["X"] == [fired, fired]
+    if "limit" in trigger:
+        assert solve(model, [2], limit=-1)["X"] == [0]
+
+
+@pytest.mark.parametrize("trigger", ["time >= 1", "clock > 1"])
+@pytest.mark.parametrize(("early", "expected"), [(True, [2, 1]), (False, [1, 1])])
+def test_events_of_one_moment_go_by_priority_with_the_values_asked_for(sbml, trigger, early, expected):
+    model = sbml()
+    model.clock()
+    model.species("X", 1)
+    model.species("Y", 2)
+    model.event("second", trigger, {"X": "Y"}, early=early, priority=1)
+    model.event("first", trigger, {"Y": "X"}, early=early, priority=2)
+    found = solve(model, [2])
+    assert found["X"] + found["Y"] == expected
+
+
+@pytest.mark.parametrize(("persistent", "expected"), [(True, 7), (False, 0)])
+def test_an_event_that_is_not_persistent_can_be_called_off(sbml, persistent, expected):
+    model = sbml()
+    model.clock()
+    model.species("X", 0)
+    model.event("reset", "clock > 1", {"clock": 0}, priority=2)
+    model.event("mark", "clock > 1", {"X": 7}, priority=1, persistent=persistent)
+    assert solve(model, [1.5])["X"] == [expected]
+
+
+def test_a_long_sum_is_read(sbml):
+    model = sbml()
+    model.species("X", 0)
+    model.reaction("feed", {}, {"X": 1}, " + ".join(map(str, range(1500))))
+    assert solve(model, [1])["X"] == approx([np.arange(1500).sum()])
