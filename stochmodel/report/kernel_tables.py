@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from rich.console import Group, RenderableType
 from rich.text import Text
 
@@ -20,7 +18,7 @@ from stochmodel.report.style import heading, number, plural, table, text
 if TYPE_CHECKING:
     from stochmodel.markov.renewal.hazards import Hazards
 
-_ROWS, _AGES, _COLUMNS, _ATOMS = 60, 12, 24, 4
+_ROWS, _AGES, _COLUMNS, _ATOMS = 60, 15, 24, 4
 
 
 def _absorbing(model: KernelModel) -> list[str]:
@@ -76,9 +74,8 @@ def kernel_data(model: KernelModel) -> dict[str, Any]:
 
 def hazard_view(hazards: Hazards, width: int) -> RenderableType:
     ages, shown = hazards.age, hazards.transitions[:_COLUMNS]
-    picked = np.unique(np.linspace(0, len(ages) - 1, min(len(ages), _AGES)).round().astype(int))
-    if len(ages) <= 3 * _AGES:
-        picked = np.arange(0, len(ages), math.ceil(len(ages) / _AGES))
+    strides = (digit * 10**power for power in range(9) for digit in (1, 2, 5))
+    picked = slice(None, None, next(stride for stride in strides if stride * _AGES >= len(ages) - 1))
     columns = [(row.name, [number(x) for x in row.hazard[picked]]) for row in shown]
     parts = [side_by_side("age", [number(age, 6) for age in ages[picked]], columns, width, left=False)]
     for row in (row for row in shown if row.atoms):

@@ -23,7 +23,7 @@ def test_several_laws_share_a_table_and_a_plot(command, tmp_path):
     laws = ["exponential(mean=5)", "fixed(5)", "hazard(exp(-age))", "weibull(shape=0.5, scale=1)"]
     done = command("sojourn", *laws, "--at", "0:10:5", "--out", "laws.csv", "--plot", "laws.svg")
     assert (done.returncode, done.stderr) == (0, "")
-    assert "defective" in done.stdout and "1 at 5" in done.stdout
+    assert "defective" in done.stdout and "1 at age 5" in done.stdout
     rows = list(csv.DictReader((tmp_path / "laws.csv").read_text().splitlines()))
     expected = [math.exp(-1), 0, math.exp(math.expm1(-5)), math.exp(-math.sqrt(5))]
     assert [float(row["survival"]) for row in rows if row["time"] == "5"] == pytest.approx(expected)

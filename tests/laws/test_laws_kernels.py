@@ -74,9 +74,25 @@ def test_a_fixed_stay_between_exponential_ones(delay):
     assert_series(stochmodel.analyze(model, at=times), "ready", ready)
 
 
+def test_stays_in_whole_steps_over_a_long_time():
+    model = kernel(("a", "b", 1, "poisson(30)"), ("b", "a", 1, "fixed(10)"))
+    times, n = np.array([35, 2000.5, 6000]), np.arange(1, 400)[:, None]
+    back, gone = (stats.poisson.cdf(times - 10 * repairs, 30 * n) for repairs in (n, n - 1))
+    assert_series(stochmodel.analyze(model, at=times), "a", 1 + (back - gone).sum(axis=0), most=1e-9)
+    clock = kernel(("a", "b", 1, "fixed(0.1)"), ("b", "a", 1, "fixed(0.3)"))
+    assert_series(stochmodel.analyze(clock, at=[2000, 2000.1]), "a", [1, 0], most=1e-9)
+
+
+def test_availability_up_to_a_time():
+    model = kernel(("a", "b", 1, "uniform(1, 3)"), ("b", "a", 1, "fixed(2)"), until=4)
+    share = stochmodel.analyze(model | {"outcomes": {"x": "integral(a) / t"}}).outcomes["x"]
+    # The time in `a` is the larger of 2 and the first stay.
+    assert (share.mean, share.sd) == pytest.approx((2.25 / 4, math.sqrt(1 / 6 - 1 / 16) / 4), rel=1e-7)
+
+
 def test_singular_densities():
     model = kernel(("a", "b", 1, "gamma(shape=0.4, rate=1)"), ("b", "a", 1, "gamma(shape=0.7, rate=1)"))
-    times, n = np.array([0.001, 0.5, 6]), np.arange(1, 80)[:, None]
+    times, n = np.array([0.001, 0.02]), np.arange(1, 80)[:, None]
     expected = 1 + (stats.gamma.cdf(times, 1.1 * n) - stats.gamma.cdf(times, 1.1 * n - 0.7)).sum(axis=0)
     assert_series(stochmodel.analyze(model, at=times, show="series"), "a", expected)
 

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
 from stochmodel.markov.chain import row_starts, spread
 from stochmodel.markov.renewal.kernel import Kernel
+from stochmodel.markov.renewal.lattice import Lattice, common_divisor, most_cells
 from stochmodel.markov.wide import Floats, Ints
 
-ROUNDING = 1e-12  # times that differ by this share are the same
+SAME_TIME = 1e-12  # times that differ by this share are the same
 _NEGLIGIBLE = 1e-16
 _MOST_ROUNDS, _MOST_JUMPS, _MOST_AT_ONCE = 20_000, 10_000_000, 1_000_000
+_FEW_ROUNDS, _FEW_JUMPS = 500, 300_000  # past these, transforms are quicker
 
 
 class Jumps(NamedTuple):
@@ -33,8 +36,9 @@ def atomic_jumps(kernel: Kernel, horizon: float) -> tuple[Jumps, Jumps]:
         return none, none
     ages, chances = (np.concatenate(column) for column in zip(*atoms, strict=True))
     chances *= kernel.weights[rows]
-    useful = (ages <= horizon * (1 + ROUNDING)) & (chances > _NEGLIGIBLE / 1e3)
+    useful = (ages <= horizon * (1 + SAME_TIME)) & (chances > _NEGLIGIBLE / 1e3)
     rows, ages, chances = rows[useful], ages[useful], chances[useful]
+    unit = _unit(ages, horizon / most_cells(kernel))
     counts = np.bincount(kernel.sources[rows], minlength=kernel.size)
     starts = row_starts(counts)
     states: Ints = np.flatnonzero(kernel.initial)
@@ -43,6 +47,8 @@ def atomic_jumps(kernel: Kernel, horizon: float) -> tuple[Jumps, Jumps]:
     while len(states):
         owner, atom = spread(starts[states], counts[states])
         work += len(owner)
+        if unit and (work > _FEW_JUMPS or len(followed) > _FEW_ROUNDS):
+            return _on_lattice(Lattice(kernel, unit, int(horizon / unit) + 1, atoms_only=True)), none
         jumps = _merged(Jumps(rows[atom], times[owner] + ages[atom], masses[owner] * chances[atom]), horizon)
         order = np.argsort(-jumps.masses, kind="stable")
         room = _MOST_AT_ONCE if work < _MOST_JUMPS and len(followed) < _MOST_ROUNDS else -1
@@ -54,11 +60,30 @@ def atomic_jumps(kernel: Kernel, horizon: float) -> tuple[Jumps, Jumps]:
     return _joined(followed), _joined(left)
 
 
+def _unit(ages: Floats, least: float) -> float:
+    """A length of at least `least` of which every age is a multiple; 0 if there is none."""
+    unit = Fraction(0)
+    for age in np.unique(ages[ages > 0]).tolist():
+        divisor = common_divisor(unit, age)
+        if divisor is None or divisor < least:
+            return 0.0
+        unit = divisor
+    return float(unit)
+
+
+def _on_lattice(lattice: Lattice) -> Jumps:
+    """Exact but for rounding, as every atom lies on the grid."""
+    kernel = lattice.kernel
+    masses = lattice.back(lattice.entries()[kernel.sources] * lattice.transfer)
+    rows, cells = np.nonzero(masses)
+    return Jumps(rows, lattice.times[cells], masses[rows, cells])
+
+
 def _merged(jumps: Jumps, horizon: float) -> Jumps:
     order = np.lexsort((jumps.times, jumps.rows))
-    rows, times, masses = jumps.part(order[jumps.times[order] <= horizon * (1 + ROUNDING)])
+    rows, times, masses = jumps.part(order[jumps.times[order] <= horizon * (1 + SAME_TIME)])
     new = np.ones(len(rows), bool)
-    new[1:] = (rows[1:] != rows[:-1]) | (times[1:] > times[:-1] * (1 + ROUNDING / 100))
+    new[1:] = (rows[1:] != rows[:-1]) | (times[1:] > times[:-1] * (1 + SAME_TIME / 100))
     return Jumps(rows[new], times[new], np.bincount(np.cumsum(new) - 1, masses).astype(float))
 
 

@@ -11,11 +11,12 @@ from functools import partial
 
 import numpy as np
 
-from stochmodel.markov.renewal.atoms import ROUNDING, Jumps, atomic_jumps
+from stochmodel.markov.renewal.atoms import SAME_TIME, Jumps, atomic_jumps
 from stochmodel.markov.renewal.kernel import Kernel
 from stochmodel.markov.renewal.lattice import Lattice, refine
 from stochmodel.markov.wide import Floats, Mask
 
+_ROUNDING = 1e-12
 _SCALES = 32  # output times further apart than this factor get grids of their own
 
 
@@ -48,15 +49,17 @@ class RenewalFlow:
             laws[part] += values[:, :-1]
             density[part], end = np.maximum(values[:, -1], 0), part.start
             errors.append(error)
+        # Each jump brings some rounding error, and a probability below 0 shows how much there is.
+        errors += [_ROUNDING, 1e-15 * float(exact.masses.sum()), -float(laws.min())]
         self.error = max(*errors, *(law.error for law in kernel.laws))
         # A value within the rounding of the transforms is 0, as it must be before a delay has passed.
-        laws[laws < (1e-12 if continuous else 1e-15)] = 0
+        laws[laws < _ROUNDING] = 0
         return laws / laws.sum(axis=1, keepdims=True), density
 
     def _atomic_part(self, jumps: Jumps, times: Floats) -> Floats:
         kernel = self.kernel
         changes = np.zeros((len(times) + 1, kernel.size))
-        first = np.searchsorted(times, jumps.times * (1 - ROUNDING))
+        first = np.searchsorted(times, jumps.times * (1 - SAME_TIME))
         np.add.at(changes, (first, kernel.targets[jumps.rows]), jumps.masses)
         np.add.at(changes, (first, kernel.sources[jumps.rows]), -jumps.masses)
         return np.asarray(kernel.initial + np.cumsum(changes[:-1], axis=0))

@@ -50,7 +50,7 @@ class Hazards:
 
 def hazards_of(model: KernelModel, ages: Floats | None) -> Hazards:
     rows = [(row, row.law) for row in model.rows if row.law]
-    ages = telling_ages([law for _, law in rows]) if ages is None else ages
+    ages = telling_ages([law for _, law in rows], 100) if ages is None else ages
     found = []
     for _, group in groupby(rows, lambda pair: pair[0].source):
         own = list(group)

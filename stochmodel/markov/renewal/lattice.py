@@ -28,7 +28,7 @@ _PERIODS, _DAMPING = 4, 1e-13
 class Lattice:
     """Cells 1 to `cells`, of length `step`. A sequence has an entry for each of the times 0 to `cells`."""
 
-    def __init__(self, kernel: Kernel, step: float, cells: int) -> None:
+    def __init__(self, kernel: Kernel, step: float, cells: int, atoms_only: bool = False) -> None:
         self.kernel, self.step, self.cells = kernel, step, cells
         self.times = np.arange(cells + 1) * step
         self._period = _PERIODS * 2 ** math.ceil(math.log2(cells + 1) - 0.2)
@@ -38,9 +38,10 @@ class Lattice:
         self.shared = np.zeros_like(self.smooth)
         """All its mass, with each age shared between its two neighbours so that the mean is kept."""
         for kind, law in enumerate(kernel.laws):
-            mass, later = law.cell_moments(np.append(self.times, (cells + 1) * step), 1, atoms=False)
-            self.smooth[kind, 1:] = mass[:-1]
-            self.shared[kind] = mass - later + np.append(0, later[:-1])
+            if not atoms_only:
+                mass, later = law.cell_moments(np.append(self.times, (cells + 1) * step), 1, atoms=False)
+                self.smooth[kind, 1:] = mass[:-1]
+                self.shared[kind] = mass - later + np.append(0, later[:-1])
             self.shared[kind] += self.spread(np.zeros(len(law.atoms[0]), int), *law.atoms, 1)[0]
         self.transfer = self.of_rows(self.shared)
 
@@ -81,6 +82,10 @@ class Lattice:
             entries[:, part] = solve(kernel, self.transfer[:, part].T, arrivals[:, part].T).T
         return entries
 
+    def entries(self) -> Spectra:
+        """All entries into each state, from the initial law at time 0."""
+        return self.renewed(np.repeat(self.kernel.initial[:, None] + 0j, self._period // 2 + 1, axis=1))
+
     def at(self, sequences: Floats, times: Floats) -> Floats:
         """Cubic interpolation; a row for each time."""
         position = times / self.step
@@ -116,8 +121,7 @@ def refine(
 
     Returns the values, and an estimate of the largest error in the `judged` columns.
     """
-    horizon, lines = float(times[-1]), kernel.size + len(kernel.sources)
-    most = min(_MOST_CELLS, _MOST_VALUES // lines)
+    horizon, most = float(times[-1]), most_cells(kernel)
     if most < _LEAST_CELLS:
         message = (
             f"the renewal equations of {kernel.size:,} states and {len(kernel.sources):,} rows are too large"
@@ -146,15 +150,24 @@ def _first_step(kernel: Kernel, times: Floats, most: float) -> float:
     kinks = np.unique(np.concatenate([[0], *(law.kinks[law.kinks < horizon][:200] for law in kernel.laws)]))
     common = Fraction(0)
     for age in (*kinks.tolist(), horizon, *times[:200].tolist()):
-        exact = Fraction(age).limit_denominator(10**6)
-        divisor = Fraction(
-            math.gcd(common.numerator * exact.denominator, exact.numerator * common.denominator),
-            common.denominator * exact.denominator,
-        )
-        if abs(exact - age) <= 1e-12 * age and divisor >= max(horizon / most, step / 64):
+        divisor = common_divisor(common, age)
+        if divisor is not None and divisor >= max(horizon / most, step / 64):
             common = divisor
     unit = float(common) or horizon
     return unit / max(math.floor(unit / step), 1)
+
+
+def common_divisor(unit: Fraction, age: float) -> Fraction | None:
+    """The greatest; None if the age is no simple fraction."""
+    exact = Fraction(age).limit_denominator(10**6)
+    if abs(exact - age) > 1e-14 * age:
+        return None
+    top = math.gcd(unit.numerator * exact.denominator, exact.numerator * unit.denominator)
+    return Fraction(top, unit.denominator * exact.denominator)
+
+
+def most_cells(kernel: Kernel) -> int:
+    return min(_MOST_CELLS, _MOST_VALUES // (kernel.size + len(kernel.sources)))
 
 
 def _width(law: Law) -> float:

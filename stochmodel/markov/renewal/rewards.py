@@ -68,7 +68,7 @@ def _moments(rates: Floats, time: float, lattice: Lattice) -> Floats:
     sources, targets, rate = kernel.sources, kernel.targets, rates[:, None]
     once = lattice.of_rows(lattice.shared * ages) * rate[sources]
     twice = lattice.of_rows(lattice.shared * ages * ages) * rate[sources] ** 2
-    entries = lattice.renewed(np.repeat(kernel.initial[:, None] + 0j, once.shape[1], axis=1))
+    entries = lattice.entries()
     first = lattice.renewed(lattice.gathered(targets, entries[sources] * once))
     second = lattice.renewed(lattice.gathered(targets, 2 * first[sources] * once + entries[sources] * twice))
     leaving = lattice.gathered(sources, lattice.shared[kernel.kinds] * kernel.weights[:, None])

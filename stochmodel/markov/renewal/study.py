@@ -28,7 +28,7 @@ from stochmodel.markov.results import Passage, Summary, Unsolved
 from stochmodel.markov.solver import Solver
 from stochmodel.markov.spaces.projection import Projection
 from stochmodel.markov.spaces.space import Space
-from stochmodel.markov.study import Study
+from stochmodel.markov.study import Effort, Study
 from stochmodel.markov.sums import Linear, Total, linear
 from stochmodel.markov.wide import Floats, Mask
 
@@ -111,9 +111,14 @@ def _reading_copies(model: KernelModel, copies: dict[int, int]) -> KernelModel:
 
 
 class KernelQuantities(Quantities):
+    def outcome(self, term: Term, effort: Effort) -> Summary:
+        if math.isfinite(self.study.until) and not self.study.base.space.ended.any():
+            # Every run lasts to the end, so integral(x) / t is a multiple of a total.
+            end = terms.number(self.study.until)
+            [term] = terms.substitute([term], lambda leaf: end if leaf.op == "time" else None)
+        return super().outcome(term, effort)
+
     def _total(self, projection: Projection, space: Space, term: Term, time: Term | None) -> Total:
-        if not space.ended.any():  # every run lasts to the end, so integral(x) / t is a multiple of a total
-            time = terms.number(self.study.until)
         form = linear(projection.system.read(term, time), projection.system.constants)
         assert form is not None
         return KernelTotal(space, form)
