@@ -163,9 +163,9 @@ def _count_states(names: Census) -> list[str]:
     reported = []
     for index, attribute in enumerate(names.attributes):
         for position, state in enumerate(attribute.states):
-            tally = Tally((index,), (len(attribute.states),), frozenset({position}))
-            reported.append(f"{attribute.name}[{state}]")
-            names.live[reported[-1]] = names.tally(
-                tally, f"count({attribute.name} == {state})", attribute.place
-            )
+            name = f"{attribute.name}_{state}".replace("[", "(")
+            if not names.role(name) and name not in reported:
+                tally = Tally((index,), (len(attribute.states),), frozenset({position}))
+                names.live[name] = names.tally(tally, f"count({attribute.name} == {state})", attribute.place)
+                reported.append(name)
     return reported

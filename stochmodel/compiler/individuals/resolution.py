@@ -195,7 +195,7 @@ class IndividualResolver(Resolver):
         if node.operands:
             each = {name: terms.leaf("each", i, name) for name, i in self.names.positions.items()}
             operand = self.arguments(node, "condition")[0]
-            condition = apply("holds", self.within(self.scope, **each).term(operand))
+            condition = apply("holds", self.within(self.scope, each).term(operand))
         if "faulty" in condition.reads:
             return FAULTY
         return self.names.count(condition, self.source(node), self.place(node))
