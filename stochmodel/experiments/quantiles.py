@@ -81,20 +81,20 @@ def weighted_quantiles(parts: list[tuple[Floats, Counts | int]], levels: list[fl
     values = np.concatenate([part for part, _ in parts], axis=1)
     if all(isinstance(weight, int) and weight == 1 for _, weight in parts):
         values.sort(axis=1)
-        ends = np.cumsum(~np.isnan(values), axis=1)
+        ends, runs = None, (~np.isnan(values)).sum(axis=1)
     else:
         weights = np.concatenate([np.broadcast_to(weight, part.shape) for part, weight in parts], axis=1)
         order = np.argsort(values, axis=1)
         values = np.take_along_axis(values, order, axis=1)
         ends = np.cumsum(np.take_along_axis(weights, order, axis=1) * ~np.isnan(values), axis=1)
+        runs = ends[:, -1]
 
-    def at(rank: Floats) -> Floats:
-        return np.take_along_axis(values, np.argmax(ends > rank[:, None], axis=1)[:, None], axis=1)[:, 0]
+    def at(ranks: Floats) -> Floats:
+        places = ranks.astype(np.intp) if ends is None else np.argmax(ends > ranks[..., None], axis=2)
+        found: Floats = values[np.arange(len(values)), places]
+        return found
 
-    quantiles = np.empty((len(levels), len(values)))
-    for row, level in enumerate(levels):
-        rank = level * (ends[:, -1] - 1)
-        low, high, share = at(np.floor(rank)), at(np.ceil(rank)), rank - np.floor(rank)
-        between = np.where(np.isinf(low), low, low + (high - low) * share)
-        quantiles[row] = np.where(ends[:, -1] == 0, np.nan, np.where(low == high, low, between))
-    return quantiles
+    ranks = np.multiply.outer(levels, runs - 1)
+    low, high, share = at(np.floor(ranks)), at(np.ceil(ranks)), ranks - np.floor(ranks)
+    between = np.where(np.isinf(low) | (low == high), low, low + (high - low) * share)
+    return np.where(runs == 0, np.nan, between)

@@ -110,7 +110,7 @@ def test_long_runs_keep_their_paths_and_meet_the_limit():
             {n: {"from": "X", "to": "X", "probability": "t / 5"} for n in "ab"},
             r"'X' \(a, b\) sum to 1.2, at step 3",
         ),
-        ({"birth": {"to": "X", "count": "X / 4"}}, r"'birth' is 1.25.*\n.*round"),
+        ({"birth": {"to": "X", "count": "X / 4"}}, "(?s)'birth' is 1.25.*round"),
         ({"birth": {"to": "X", "count": "poisson(3 - X)"}}, r"'mean' of poisson .* is -1"),
         ({"birth": {"to": "X", "count": "X"}}, r"2\^53"),
     ],

@@ -8,6 +8,7 @@ from truth import assert_law, assert_mean, master_equation
 import stochmodel
 from stochmodel.compiler.draws import draw_block
 from stochmodel.compiler.schedule import make_schedule
+from stochmodel.experiments.ensemble import simulate
 from stochmodel.expr import terms
 from stochmodel.expr.evaluate import evaluate
 from stochmodel.native.functions import Functions
@@ -177,15 +178,25 @@ def test_a_large_network_with_a_shared_sum():
         "stop": "X <= 40",
         "outcomes": {"T": "t", "balance": "initial(X) + fired(birth) - fired(death)", "area": "integral(X)"},
     }
-    loaded = stochmodel.load(model)
-    assert isinstance(AutomaticRunner(Job(loaded, make_schedule(loaded), seed=1)).chosen, SparseRunner)
-    result = stochmodel.run(loaded, runs=400, seed=3)
+
+    def simulated(runs):
+        loaded = stochmodel.load(model)
+        return simulate(SparseRunner(Job(loaded, make_schedule(loaded), seed=3)), "ssa", runs, workers=2)
+
+    result = simulated(400)
     assert (result.outcomes["X"].min, result.outcomes["balance"].max, result.ended["stop"]) == (40, 40, 400)
     assert_mean(result.outcomes["area"], 110 / 0.5)  # X falls by integral(X) / 2 in the mean
-    assert max(map(len, repr(result).splitlines())) <= 80 and len(repr(result).splitlines()) < 25
     model["transitions"]["death[p in patch]"]["per_capita"] = "1 - 2 * (p == 7 and X < 140)"
     with pytest.raises(stochmodel.RunError, match=r"'death\[7\]' is negative"):
-        stochmodel.run(model, seed=3)
+        simulated(1)
+
+
+def test_a_ring_takes_the_dependency_graph_and_fits_a_screen():
+    ring, ages = stochmodel.load("ring"), stochmodel.load("age_seir")
+    chosen = [AutomaticRunner(Job(model, make_schedule(model), seed=1)).chosen for model in (ring, ages)]
+    assert [isinstance(runner, SparseRunner) for runner in chosen] == [True, False]
+    lines = repr(stochmodel.run(ring, until=1)).splitlines()
+    assert len(lines) <= 32 and max(map(len, lines)) <= 80
 
 
 @pytest.mark.parametrize(("model", "panels"), [("age_seir", 8), ("ring", 6)])
