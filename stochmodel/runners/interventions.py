@@ -35,6 +35,7 @@ from stochmodel.runners.course import (
 from stochmodel.runners.looping import compressed, integers, padded
 
 MOST_AT_ONCE = 1000  # events at one time
+FIRED = -1  # a status that no loop returns
 
 
 class Interventions(NamedTuple):
@@ -45,6 +46,7 @@ class Interventions(NamedTuple):
     triggered: Integers  # the events that have a condition
     was_true: Integers  # by trigger
     pending: Integers
+    fired: Integers  # one entry: how many have fired in the cascade under way
     assignments: Integers  # a function for each event
     starts: Integers
     targets: Integers
@@ -77,6 +79,7 @@ def make_interventions(model: CompartmentModel, addresses: Sequence[int], first_
         triggered=integers(i for i, event in enumerate(model.events) if event.when),
         was_true=padded(len(conditions), np.int64),
         pending=padded(len(conditions), np.int64),
+        fired=padded(1, np.int64),
         assignments=integers(addresses[1:]),
         starts=starts,
         targets=integers(targets),
@@ -112,59 +115,85 @@ def arm(course: Course, events: Interventions) -> None:
 def settle(course: Course, events: Interventions, now: float) -> int:
     """After any change of the state or the time: look, fire the events, and end the run if it is over."""
     stop = look(course, now)
-    turned = False
-    for k in range(len(events.triggered)):
-        turned |= condition(course, k) != bool(events.was_true[k])
-    if turned or course.clock[DUE] <= now:
-        status = _fire_all(course, events, now)
+    if _is_pending(course, events, now):
+        status = FIRED
+        while status == FIRED:
+            status = _fire_next(course, events, now)
         if status != GOING:
             return status
         stop = look(course, now)
-    if stop or now >= course.until:
-        end_run(course, now, STOPPED if stop else REACHED_UNTIL)
+    _end_if_over(course, now, stop)
     return GOING
 
 
-@lean
-def _fire_all(course: Course, events: Interventions, now: float) -> int:
-    """Timed events first, in order of time and then of the file; then triggers, round by round."""
-    fired = 0
-    while course.clock[DUE] <= now:
-        first = 0
-        for i in range(len(events.due)):
-            if events.due[i] < events.due[first]:
-                first = i
-        fired += 1
-        status = _fire(course, events, first, now, fired)
+@inlined
+def settle_singly(course: Course, events: Interventions, now: float) -> int:
+    """Like `settle`, but returns FIRED after each event. Follow the change, and call it again."""
+    stop = not events.fired[0] and look(course, now)
+    if events.fired[0] or _is_pending(course, events, now):
+        status = _fire_next(course, events, now)
         if status != GOING:
             return status
-        events.occurred[first] += 1
-        events.due[first] = occurrence(
-            events.timing[2 * first], events.timing[2 * first + 1], events.occurred[first]
-        )
-        course.clock[DUE] = math.inf
-        for due in events.due:
-            course.clock[DUE] = min(course.clock[DUE], due)
-    while True:
-        look(course, now)
-        for k in range(len(events.triggered)):
-            events.pending[k] = condition(course, k) and not events.was_true[k]
-            events.was_true[k] = condition(course, k)
-        before = fired
-        for k in range(len(events.triggered)):
-            if events.pending[k]:
-                fired += 1
-                status = _fire(course, events, events.triggered[k], now, fired)
-                if status != GOING:
-                    return status
-        if fired == before:
-            return GOING
+        stop = look(course, now)
+    _end_if_over(course, now, stop)
+    return GOING
+
+
+@inlined
+def _is_pending(course: Course, events: Interventions, now: float) -> bool:
+    turned = False
+    for k in range(len(events.triggered)):
+        turned |= condition(course, k) != bool(events.was_true[k])
+    return bool(turned or course.clock[DUE] <= now)
+
+
+@inlined
+def _end_if_over(course: Course, now: float, stop: bool) -> None:
+    if stop or now >= course.until:
+        end_run(course, now, STOPPED if stop else REACHED_UNTIL)
 
 
 @lean
-def _fire(course: Course, events: Interventions, event: int, now: float, fired: int) -> int:
+def _fire_next(course: Course, events: Interventions, now: float) -> int:
+    """Timed events first, in order of time and then of the file; then triggers, round by round."""
+    if course.clock[DUE] <= now:
+        return _fire(course, events, _take_timed(course, events), now)
+    for new_round in (False, True):
+        if new_round:
+            look(course, now)
+            for k in range(len(events.triggered)):
+                events.pending[k] = condition(course, k) and not events.was_true[k]
+                events.was_true[k] = condition(course, k)
+        for k in range(len(events.triggered)):
+            if events.pending[k]:
+                events.pending[k] = 0
+                return _fire(course, events, events.triggered[k], now)
+    events.fired[0] = 0
+    return GOING
+
+
+@inlined
+def _take_timed(course: Course, events: Interventions) -> int:
+    """The timed event that is due first, which moves on to its next occurrence."""
+    first = 0
+    for i in range(len(events.due)):
+        if events.due[i] < events.due[first]:
+            first = i
+    events.occurred[first] += 1
+    events.due[first] = occurrence(
+        events.timing[2 * first], events.timing[2 * first + 1], events.occurred[first]
+    )
+    course.clock[DUE] = math.inf
+    for due in events.due:
+        course.clock[DUE] = min(course.clock[DUE], due)
+    return first
+
+
+@lean
+def _fire(course: Course, events: Interventions, event: int, now: float) -> int:
     course.control[CULPRIT] = event
-    if fired > MOST_AT_ONCE:
+    events.fired[0] += 1
+    if events.fired[0] > MOST_AT_ONCE:
         return CASCADE
     start, values = events.starts[event], events.values
     call(events.assignments[event], course.state, course.inputs, now, now, values)
@@ -179,7 +208,7 @@ def _fire(course: Course, events: Interventions, event: int, now: float, fired: 
     for k in range(events.starts[event + 1] - start):
         course.state[events.targets[start + k]] = values[k]
     log_jump(course, now, events.first_label + event, 1.0)
-    return GOING
+    return FIRED
 
 
 @lean

@@ -50,9 +50,12 @@ class Sizing(NamedTuple):
 
 
 class SizingTerms:
-    """The terms that sizing needs. `spare` entries of the state, from `first_spare`, hold a box of states."""
+    """The terms that sizing needs. `spare` entries of the state, from `first_spare`, hold a box of states.
 
-    def __init__(self, model: CompartmentModel, first_spare: int) -> None:
+    `also_read` are further terms that the course of a run depends on.
+    """
+
+    def __init__(self, model: CompartmentModel, first_spare: int, also_read: Sequence[Term] = ()) -> None:
         self.model, self.box, self.spare = model, first_spare, 2 * len(model.variables)
         branches = model.branches
         slopes = gradients([branch.propensity for branch in branches])
@@ -64,7 +67,7 @@ class SizingTerms:
         self.starts, entries = compressed([list(row.items()) for row in (*slopes, *jacobian)])
         self.columns, self.slopes = integers(k for k, _ in entries), [slope for _, slope in entries]
 
-        laws = [*(t.guard for t in model.transitions), *(branch.rate for branch in branches)]
+        laws = [*(t.guard for t in model.transitions), *(branch.rate for branch in branches), *also_read]
         conditions = [*filter(None, [model.stop, *(event.when for event in model.events)])]
         owned = [(-1, switch) for switch in switches([*laws, *conditions])]
         owned += [
@@ -83,7 +86,7 @@ class SizingTerms:
         self.thresholds = [end for pair in bounds([switch for _, switch in owned], ranges) for end in pair]
 
         read = [*(branch.propensity for branch in branches), *(tracker.term for tracker in model.trackers)]
-        matters = set(terms.indices(read, "state"))
+        matters = set(terms.indices([*read, *also_read], "state"))
         self.matters = integers(i in matters for i in range(len(model.variables)))
 
     def sizing(self, addresses: Sequence[int], epsilon: float, fixed: float | None) -> Sizing:
@@ -108,6 +111,12 @@ class SizingTerms:
             box=self.box,
             verdicts=padded(len(self.thresholds)),
         )
+
+
+@inlined
+def set_propensity(rates: Rates, branch: int, value: float) -> None:
+    """For a branch whose mean rate is known in another way. It holds until the next `thinning.evaluate`."""
+    rates.values[rates.branches + 2 + branch] = value
 
 
 @inlined

@@ -7,7 +7,7 @@ half leap at 2 a(y) - a(x). Means and variances both have an error of order two 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ import numpy as np
 from stochmodel import limits
 from stochmodel.compiler.draws import Block
 from stochmodel.expr.evaluate import Floats
+from stochmodel.expr.terms import Term
 from stochmodel.native import variates
 from stochmodel.native.jit import inlined, lean, lean_loop
 from stochmodel.runners import course as shared
@@ -30,9 +31,9 @@ from stochmodel.runners.looping import padded
 from stochmodel.runners.network import Effects, jump, shift
 from stochmodel.runners.thinning import Rates
 
-_EXACT_STEPS = 64  # before leaping is considered again
-_LEAST_EVENTS = 8  # with one more for each branch: fewer are quicker one by one
-_NO_LEAP = shared.OWN_STATUS
+EXACT_STEPS = 64  # before leaping is considered again
+LEAST_EVENTS = 8  # with one more for each branch: fewer are quicker one by one
+NO_LEAP = shared.OWN_STATUS
 
 
 class Leap(NamedTuple):
@@ -50,14 +51,18 @@ class LeapRunner(TableRunner):
     title = "tau-leaping"
     counted = True
 
-    def __init__(self, job: Job) -> None:
+    def __init__(
+        self, job: Job, groups: Sequence[Sequence[Term]] = (), also_read: Sequence[Term] = ()
+    ) -> None:
+        """A subclass's `groups` get the addresses `further`. See SizingTerms for `also_read`."""
         super().__init__(job)
         self.epsilon = job.epsilon or DEFAULT_EPSILON
         self.details = {"tau": job.tau} if job.tau else {"epsilon": self.epsilon}
-        self.terms = terms = SizingTerms(self.model, self.first_spare)
-        self.addresses = self.compile_table(
-            terms.slopes, terms.thresholds, more_switches=terms.timed_switches, spare=terms.spare
+        self.terms = terms = SizingTerms(self.model, self.first_spare, also_read)
+        addresses = self.compile_table(
+            terms.slopes, terms.thresholds, *groups, more_switches=terms.timed_switches, spare=terms.spare
         )
+        self.addresses, self.further = addresses[:2], addresses[2:]
         if job.tau:
             self.notes.append(
                 f"Approximate: leaps of {job.tau:g}, whose error is not controlled. Halve --tau to see it."
@@ -67,11 +72,13 @@ class LeapRunner(TableRunner):
                 f"Approximate: leaps with epsilon = {self.epsilon:g}. Halve --epsilon to see their error."
             )
 
-    def start(self, course: Course, block: Block) -> Callable[[], int]:
+    def leap_workspace(self) -> tuple[Sizing, Leap]:
         branches, variables = len(self.effects.starts) - 1, len(self.model.variables)
         leap = Leap(padded(1, np.int64), padded(1), *map(padded, [branches, branches, variables, variables]))
-        sizing = self.terms.sizing(self.addresses, self.epsilon, self.job.tau)
-        return partial(_advance, course, *self.workspace(), sizing, leap)
+        return self.terms.sizing(self.addresses, self.epsilon, self.job.tau), leap
+
+    def start(self, course: Course, block: Block) -> Callable[[], int]:
+        return partial(_advance, course, *self.workspace(), *self.leap_workspace())
 
 
 @lean_loop
@@ -87,8 +94,8 @@ def _advance(
             status = exact_step(course, rates, effects, events)
         else:
             status = _try_leap(course, rates, effects, sizing, leap)
-            if status == _NO_LEAP:
-                leap.exact_left[0], status = _EXACT_STEPS, shared.GOING
+            if status == NO_LEAP:
+                leap.exact_left[0], status = EXACT_STEPS, shared.GOING
             elif status == shared.GOING:
                 status = settle(course, events, course.clock[shared.NOW])
         if status != shared.GOING:
@@ -100,39 +107,28 @@ def _advance(
 def _try_leap(course: Course, rates: Rates, effects: Effects, sizing: Sizing, leap: Leap) -> int:
     now = course.clock[shared.NOW]
     if not thinning.evaluate(course, rates, now):
-        return _NO_LEAP
+        return NO_LEAP
     leaping, critical = leap_size.partition(course, rates, effects, sizing)
-    least = _LEAST_EVENTS + rates.branches
+    least = LEAST_EVENTS + rates.branches
     if leaping <= least * critical:
-        return _NO_LEAP
+        return NO_LEAP
     shortest = least / leaping
     length, trend = leap_size.longest_leap(course, rates, sizing, now)
     if length < shortest:
-        return _NO_LEAP
-    for j in range(rates.branches):
-        leap.first_rates[j] = thinning.propensity(rates, j)
-    for i in range(len(leap.before)):
-        leap.before[i] = course.state[i]
-
-    shared.record(course, np.nextafter(now, math.inf))
-    limit = min(
-        course.times[course.control[shared.RECORDED]], course.clock[shared.DUE], course.until, FOREVER
-    )
+        return NO_LEAP
+    remember(course, rates, leap)
+    limit = next_stop(course, now)
     wary = rates.forcings or len(sizing.owners)
     if wary:
         length = min(length, max(2 * leap.last_length[0], shortest))
     while length >= shortest:
-        end = _end(now, length, limit, fixed=bool(sizing.fixed))
+        end = leap_end(now, length, limit, fixed=bool(sizing.fixed))
         change = next_change(course, now, end)
         if math.isnan(change):
             return shared.UNRESOLVED
         end = min(end, change)
-        if end > now and (not wary or _is_safe(course, rates, sizing, now, end)):
-            # The critical branches fire once at most, where their hazard, taken as linear, uses up a draw.
-            wait, span = variates.exponential(course.stream) if critical or trend else math.inf, end - now
-            fires = span * (critical + trend * span / 2) > wait
-            if fires:
-                end = now + 2 * wait / (critical + math.sqrt(critical * critical + 2 * trend * wait))
+        if end > now and (not wary or is_safe(course, rates, sizing, now, end)):
+            end, fires = critical_firing(course, now, end, critical, trend)
             if _leap(course, rates, effects, sizing, leap, now, end):
                 leap.last_length[0] = length
                 return _land(course, rates, effects, sizing, leap, now, end, fires)
@@ -140,11 +136,50 @@ def _try_leap(course: Course, rates: Rates, effects: Effects, sizing: Sizing, le
                 course.state[i] = leap.before[i]
         length = min(length, end - now) / 2
     leap.last_length[0] = shortest
-    return _NO_LEAP
+    return NO_LEAP
 
 
 @inlined
-def _end(now: float, length: float, limit: float, fixed: bool) -> float:
+def remember(course: Course, rates: Rates, leap: Leap) -> None:
+    for j in range(rates.branches):
+        leap.first_rates[j] = thinning.propensity(rates, j)
+    for i in range(len(leap.before)):
+        leap.before[i] = course.state[i]
+
+
+@inlined
+def next_stop(course: Course, now: float) -> float:
+    """The next time that no leap may pass: that of an output or an event, or the last."""
+    shared.record(course, np.nextafter(now, math.inf))
+    output = course.times[course.control[shared.RECORDED]]
+    return float(min(output, course.clock[shared.DUE], course.until, FOREVER))
+
+
+@inlined
+def critical_firing(course: Course, now: float, end: float, rate: float, trend: float) -> tuple[float, bool]:
+    """The end of a leap, and whether a critical branch fires there: where their hazard uses up a draw."""
+    wait, span = variates.exponential(course.stream) if rate or trend else math.inf, end - now
+    if span * (rate + trend * span / 2) > wait:  # the hazard is taken as linear
+        return now + 2 * wait / (rate + math.sqrt(rate * rate + 2 * trend * wait)), True
+    return end, False
+
+
+@inlined
+def critical_branch(course: Course, rates: Rates, sizing: Sizing) -> int:
+    """One of the critical branches, by their propensities; -1 if these are all zero."""
+    total = 0.0
+    for j in range(rates.branches):
+        total += sizing.critical[j] * thinning.propensity(rates, j)
+    threshold = variates.uniform(course.stream) * total
+    for j in range(rates.branches):
+        threshold -= sizing.critical[j] * thinning.propensity(rates, j)
+        if threshold < 0:
+            return j
+    return -1
+
+
+@inlined
+def leap_end(now: float, length: float, limit: float, fixed: bool) -> float:
     """Where a leap ends: at `limit`, or so that equal leaps reach it without a sliver left over."""
     leaps = (limit - now) / length
     if leaps <= 1 + 1e-9:
@@ -153,7 +188,7 @@ def _end(now: float, length: float, limit: float, fixed: bool) -> float:
 
 
 @inlined
-def _is_safe(course: Course, rates: Rates, sizing: Sizing, now: float, end: float) -> bool:
+def is_safe(course: Course, rates: Rates, sizing: Sizing, now: float, end: float) -> bool:
     steady = not rates.forcings or leap_size.is_steady(course, rates, sizing, now, end)
     return steady and (not len(sizing.owners) or leap_size.is_clear(course, sizing, now, end))
 
@@ -200,21 +235,15 @@ def _land(
     if not shared.take_step(course):
         return shared.TOO_MANY_STEPS
     if len(course.kinds):
-        _track(course, leap, now, end)
+        track(course, leap, now, end)
     course.clock[shared.NOW] = end
-    critical = 0.0
     for j in range(rates.branches):
         course.clock[shared.EVENTS] += leap.fired[j]
-        critical += sizing.critical[j] * thinning.propensity(rates, j)
         if leap.fired[j]:
             shared.log_jump(course, end, j, leap.fired[j])
-    if fires:
-        threshold = variates.uniform(course.stream) * critical
-        for j in range(rates.branches):
-            threshold -= sizing.critical[j] * thinning.propensity(rates, j)
-            if threshold < 0:
-                jump(course, effects, j, end)
-                break
+    branch = critical_branch(course, rates, sizing) if fires else -1
+    if branch >= 0:
+        jump(course, effects, branch, end)
     for k in range(len(effects.variables)):
         if course.state[effects.variables[k]] > limits.COUNT:
             return shared.OVERFLOW
@@ -222,7 +251,7 @@ def _land(
 
 
 @lean
-def _track(course: Course, leap: Leap, now: float, end: float) -> None:
+def track(course: Course, leap: Leap, now: float, end: float) -> None:
     """Show the trackers the three known states, each for the time nearest to it: the trapezoidal rule."""
     state, quarter = course.state, (end - now) / 4
     for i in range(len(leap.before)):

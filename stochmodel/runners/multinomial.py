@@ -84,7 +84,7 @@ def _draws(model: CompartmentModel) -> list[_Draw]:
     for transition in model.transitions:
         if transition.source is None:
             births.append(_births(first, transition))
-        else:
+        elif transition.timing != "after":
             by_source.setdefault(transition.source, []).append((first, transition))
         first += len(transition.branches)
     return [*(_exits(model, source, exits) for source, exits in by_source.items()), *births]
@@ -95,7 +95,7 @@ class StepTerms:
 
     def __init__(self, model: CompartmentModel) -> None:
         draws = _draws(model)
-        active = reduce(partial(apply, "or"), [draw.active for draw in draws])
+        active = reduce(partial(apply, "or"), [draw.active for draw in draws] or [ZERO])
         ever_active = bounds([active])[0].high  # a chance that is zero now may rise later
         self.values = [
             apply("holds", terms.all_of(draw.valid for draw in draws)),

@@ -36,22 +36,22 @@ class Entry:
 METHODS = ("ssa", "tau", "ode")
 _IN_T = frozenset({Feature.TIMED_RATES, Feature.TIMED_PATH})
 _TIMED = _IN_T | {Feature.EVENTS}
+_CLOCKED = _TIMED | {Feature.CLOCKS}
+_AMOUNTS = frozenset({Feature.REVERSIBLE, Feature.FRACTIONS})
 # The first entry that serves a model is used.
 RUNNERS = (
-    Entry("ssa", "compartment model", "direct.DirectRunner"),
+    Entry("ssa", "compartment model", "automatic.AutomaticRunner"),
     Entry("ssa", "compartment model", "general.GeneralRunner", _TIMED),
     Entry("ssa", "compartment model", "steps.StepRunner", _TIMED, discrete=True),
+    Entry("ssa", "compartment model", "clocks.exact.ClockRunner", _CLOCKED),
+    Entry("ssa", "compartment model", "clocks.stepping.ClockStepRunner", _CLOCKED, discrete=True),
     Entry("tau", "compartment model", "leaping.LeapRunner", _TIMED),
-    Entry("ode", "compartment model", "ode.OdeRunner", _TIMED),
+    Entry("tau", "compartment model", "clocks.leaping.ClockLeapRunner", _CLOCKED),
+    Entry("ode", "compartment model", "ode.OdeRunner", _TIMED | _AMOUNTS),
     Entry("ode", "compartment model", "recursion.RecursionRunner", _TIMED, discrete=True),
-    Entry("ode", "compartment model", "ode_sojourn.SojournRunner", _TIMED | {Feature.CLOCKS}),
-    Entry(
-        "ode",
-        "compartment model",
-        "ode_sojourn.SojournRecursionRunner",
-        _TIMED | {Feature.CLOCKS},
-        discrete=True,
-    ),
+    Entry("ode", "compartment model", "ode_sojourn.SojournRunner", _CLOCKED | _AMOUNTS),
+    Entry("ode", "compartment model", "ode_sojourn.SojournRecursionRunner", _CLOCKED, discrete=True),
+    Entry("ssa", "semi-Markov chain", "semi_markov.SemiMarkovRunner", _TIMED),
     Entry("ssa", "chain", "chain.ChainRunner", _IN_T),
     Entry("ssa", "chain", "chain.ChainRunner", _IN_T, discrete=True),
     Entry("ssa", "individual-based model", "individuals.runner.IndividualRunner", _IN_T | {Feature.CLOCKS}),

@@ -15,6 +15,7 @@ from stochmodel.compiler.faults import Moment
 from stochmodel.compiler.model import CompartmentModel
 from stochmodel.errors import RunError
 from stochmodel.expr.evaluate import Floats
+from stochmodel.expr.terms import Term
 from stochmodel.native.calls import call
 from stochmodel.native.jit import inlined, lean_loop
 from stochmodel.native.streams import STATE_WORDS
@@ -61,11 +62,20 @@ class StepRunner(LoopRunner):
         model = self.model = job.model
         super().__init__(job, [*model.branch_names, *(event.name for event in model.events)])
         self.terms, self.effects = StepTerms(model), make_effects(model)
-        self.addresses = self.compile(self.terms.values, *event_terms(model), conditions=triggers(model))
+        further = self.further_terms()
+        addresses = self.compile(*further, self.terms.values, *event_terms(model), conditions=triggers(model))
+        self.further, self._addresses = addresses[: len(further)], addresses[len(further) :]
+
+    def further_terms(self) -> list[list[Term]]:
+        """Groups of terms that a subclass needs compiled. Their addresses are `further`."""
+        return []
+
+    def workspace(self) -> tuple[Draws, Effects, Interventions]:
+        events = make_interventions(self.model, self._addresses[1:], len(self.model.branches))
+        return self.terms.draws(self._addresses[0]), self.effects, events
 
     def start(self, course: Course, block: Block) -> Callable[[], int]:
-        model, draws = self.model, self.terms.draws(self.addresses[0])
-        events = make_interventions(model, self.addresses[1:], len(draws.branches))
+        model, (draws, _, events) = self.model, self.workspace()
         one_by_one = partial(_one_by_one, course, draws, self.effects, events)
         if model.events or model.trackers or self.job.firings:
             return one_by_one

@@ -1,0 +1,148 @@
+"""Exact simulation with `after`: each individual's clocks race the direct method's next jump."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from stochmodel.compiler.draws import Block
+from stochmodel.native.jit import inlined, lean_loop
+from stochmodel.native.references import by_reference
+from stochmodel.runners import course as shared
+from stochmodel.runners import thinning
+from stochmodel.runners.base import Job
+from stochmodel.runners.between import next_change, pass_time
+from stochmodel.runners.clocks import running
+from stochmodel.runners.clocks.driver import Driver
+from stochmodel.runners.clocks.layout import AGAIN, BAD_SPLIT, STALLED, ZERO_CYCLE, Clocks
+from stochmodel.runners.clocks.plan import Plan
+from stochmodel.runners.course import Course
+from stochmodel.runners.general import TableRunner
+from stochmodel.runners.interventions import FIRED, Interventions, arm, settle_singly
+from stochmodel.runners.network import Effects, jump
+from stochmodel.runners.thinning import INVALID, NEVER, NOTHING, Rates
+
+# Rings at one time, beyond this many for each place in the heaps, show a cycle.
+_MOST_RINGS, _RINGS_EACH = 1_000_000, 20
+
+
+class ClockRunner(TableRunner):
+    """Heaps of ring times beside the direct method, with thinning for rates in t. Exact."""
+
+    title = "exact simulation"
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self.plan = Plan(self.model)
+        self.addresses = self.compile_table(*self.plan.groups, more_switches=self.plan.guards)
+
+    def start(self, course: Course, block: Block) -> Callable[[], int]:
+        clocks = self.plan.workspace(course, block, self.addresses)
+        remedy = "Use --method tau, which keeps large counts in cohorts, or --method ode."
+        return Driver(self.plan, course, block, _advance, [clocks, *self.workspace()], remedy)
+
+
+@lean_loop
+def _advance(course: Course, clocks: Clocks, rates: Rates, effects: Effects, events: Interventions) -> int:
+    course, clocks, rates = by_reference(course), by_reference(clocks), by_reference(rates)
+    effects, events = by_reference(effects), by_reference(events)
+    while shared.take_fuel(course):
+        if not course.control[shared.RUNNING]:
+            if not next_run(course, clocks, events):
+                return shared.DONE
+            thinning.reset(rates)
+        status = running.update(course, clocks)
+        if status == shared.GOING:
+            running.read_guards(course, clocks, course.clock[shared.NOW])
+            ring, clock = running.earliest(clocks)
+            if ring <= course.clock[shared.NOW]:
+                status = ring_one(course, clocks, effects, clock)
+            else:
+                status = conclude(course, clocks, events)
+                if status == shared.GOING:
+                    status = move_on(course, clocks, rates, effects, events, ring, False)
+        if status != shared.GOING and status != AGAIN:
+            return status
+    return shared.PAUSED
+
+
+@inlined
+def next_run(course: Course, clocks: Clocks, events: Interventions) -> bool:
+    if not shared.begin_run(course):
+        return False
+    arm(course, events)
+    shared.look(course, 0.0)
+    running.begin(course, clocks)
+    return True
+
+
+@inlined
+def count_ring(course: Course, clocks: Clocks, clock: int) -> int:
+    """Before a clock fires, for one individual or for many: check the limits, and read its split."""
+    if not running.read_shares(course, clocks, clock, course.clock[shared.NOW]):
+        return BAD_SPLIT
+    clocks.agenda[STALLED] += 1
+    if clocks.agenda[STALLED] > _MOST_RINGS + _RINGS_EACH * len(clocks.heaps.times):
+        return ZERO_CYCLE
+    return shared.GOING if shared.take_step(course) else shared.TOO_MANY_STEPS
+
+
+@inlined
+def ring_one(course: Course, clocks: Clocks, effects: Effects, clock: int) -> int:
+    status = count_ring(course, clocks, clock)
+    if status == shared.GOING:
+        branch = running.choose_branch(course, clocks, clock)
+        running.take(clocks, clock, 0)
+        jump(course, effects, branch, course.clock[shared.NOW])
+        running.review(clocks, branch)
+    return status
+
+
+@inlined
+def conclude(course: Course, clocks: Clocks, events: Interventions) -> int:
+    """Once no clock is due: look, and fire an event or end the run. GOING if the time may move on."""
+    status = settle_singly(course, events, course.clock[shared.NOW])
+    if status == FIRED:
+        running.review_all(clocks)
+        return AGAIN
+    return AGAIN if status == shared.GOING and not course.control[shared.RUNNING] else status
+
+
+@inlined
+def move_on(
+    course: Course,
+    clocks: Clocks,
+    rates: Rates,
+    effects: Effects,
+    events: Interventions,
+    ring: float,
+    awaited: bool,
+) -> int:
+    """Make the next jump without a clock, unless `ring` comes first. `awaited` keeps the run from resting."""
+    now, due = course.clock[shared.NOW], min(course.clock[shared.DUE], ring)
+    limit = min(due, course.until)
+    time, branch = thinning.next_jump(course, rates, now, limit)
+    at_rest = (branch == NEVER or time == limit == math.inf) and due == math.inf
+    awaited = at_rest and (awaited or running.any_may_ring(course, clocks, now))
+    if time > limit:
+        time, branch = limit, NOTHING
+    if events.timed_triggers or awaited or not at_rest:
+        change = next_change(course, now, time)
+        if math.isnan(change):
+            return shared.UNRESOLVED
+        if change < math.inf:
+            time, branch, at_rest = change, NOTHING, False
+    if at_rest and not (awaited and limit < math.inf):
+        shared.end_run(course, now, shared.ABSORBED)
+        return shared.GOING
+    if time < min(ring, course.until) and not shared.take_step(course):
+        return shared.TOO_MANY_STEPS
+    pass_time(course, now, time)
+    running.move_to(clocks, time)
+    if branch == INVALID:
+        return shared.BAD_RATE
+    if branch >= 0:
+        jump(course, effects, branch, time)
+        running.owe(clocks, branch, 1.0)
+        running.review(clocks, branch)
+    return shared.GOING

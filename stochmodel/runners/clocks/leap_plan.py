@@ -1,0 +1,142 @@
+"""How long a leap may be where clocks ring too. Their rings are known, and count as rates for its length."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from stochmodel.expr.evaluate import Floats
+from stochmodel.native.calls import call
+from stochmodel.native.jit import inlined, lean
+from stochmodel.runners import course as shared
+from stochmodel.runners import leap_size, leaping, thinning
+from stochmodel.runners.between import next_change
+from stochmodel.runners.clocks import calendar as cells
+from stochmodel.runners.clocks import heaps, running
+from stochmodel.runners.clocks.calendar import OPENS, PULSE, Calendar
+from stochmodel.runners.clocks.layout import BRANCH, BRANCHES, POOL, SOURCE, Clocks
+from stochmodel.runners.course import Course, Integers
+from stochmodel.runners.leap_size import Sizing
+from stochmodel.runners.leaping import NO_LEAP, Leap
+from stochmodel.runners.network import Effects
+from stochmodel.runners.thinning import Rates
+
+# Entries of `times`: where the leap starts and ends, and when the exact steps before it began.
+FROM, UNTIL, EXACT_SINCE = range(3)
+_RARE = 0.1  # the most that the critical branches of a clock may take, for its other branches to leap
+_TRIES = 200
+
+
+class Stride(NamedTuple):
+    """What a leap with clocks needs beyond a `Leap`."""
+
+    tolerance: float  # of the cohorts' tables
+    times: Floats
+    critical: Integers  # by clock: whether it rings one at a time, and so ends a leap
+    fluxes: Floats  # by clock: its rings for each unit of time
+    chosen: (
+        Integers  # one entry: the critical branch that fires at the end; -1 for none, -2 if not chosen yet
+    )
+    drifts: int  # the function for bounds on the parts of laws and splits that read t
+    drift_bounds: Floats
+    wary: bool  # whether a guard, a split or a law reads the state
+
+
+@lean
+def mark_critical(
+    course: Course, clocks: Clocks, rates: Rates, effects: Effects, sizing: Sizing, stride: Stride
+) -> bool:
+    """Decide which clocks ring one at a time. False if a rate is not valid."""
+    now = course.clock[shared.NOW]
+    if not thinning.evaluate(course, rates, now):
+        return False
+    leap_size.partition(course, rates, effects, sizing)
+    for clock in range(len(clocks.rows)):
+        few = course.state[clocks.pools[clocks.rows[clock, POOL], SOURCE]] < sizing.few
+        rare = 0.0 if running.read_shares(course, clocks, clock, now) else 1.0
+        for k in range(clocks.rows[clock, BRANCHES]):
+            rare += sizing.critical[clocks.rows[clock, BRANCH] + k] * clocks.shares[k]
+        stride.critical[clock] = clocks.on[clock] != 0 and (few or not rare <= _RARE)
+    return True
+
+
+@inlined
+def _expect(
+    course: Course, clocks: Clocks, calendar: Calendar, rates: Rates, stride: Stride, end: float
+) -> float:
+    """Give the clocks' branches their mean rates until `end`. Returns the shortest time of turnover."""
+    now, turnover = course.clock[shared.NOW], math.inf
+    for clock in range(len(clocks.rows)):
+        flux = 0.0
+        if clocks.on[clock] and not stride.critical[clock]:
+            rings = cells.expected(calendar, clock, end) + heaps.count_until(clocks.heaps, clock, end)
+            flux = rings / (end - now)
+            turnover = min(turnover, course.state[clocks.pools[clocks.rows[clock, POOL], SOURCE]] / flux)
+            running.read_shares(course, clocks, clock, now)
+        stride.fluxes[clock] = flux
+        for k in range(clocks.rows[clock, BRANCHES]):
+            leap_size.set_propensity(
+                rates, clocks.rows[clock, BRANCH] + k, flux * clocks.shares[k] if flux else 0.0
+            )
+    return turnover
+
+
+@inlined
+def _is_steady(course: Course, sizing: Sizing, stride: Stride, now: float, end: float) -> bool:
+    ends, share = stride.drift_bounds, 0.5 if sizing.fixed else sizing.epsilon / 3
+    call(stride.drifts, course.state, course.inputs, now, np.nextafter(end, 0.0), ends)
+    steady = True
+    for k in range(0, len(ends), 2):
+        steady &= not ends[k + 1] - ends[k] > share * max(abs(ends[k]), abs(ends[k + 1]))
+    return steady
+
+
+@lean
+def plan_leap(
+    course: Course,
+    clocks: Clocks,
+    calendar: Calendar,
+    rates: Rates,
+    effects: Effects,
+    sizing: Sizing,
+    leap: Leap,
+    stride: Stride,
+) -> int:
+    """After `mark_critical`: set the times and the first rates of a leap, or return NO_LEAP."""
+    now, least = course.clock[shared.NOW], leaping.LEAST_EVENTS + rates.branches
+    limit, ring = leaping.next_stop(course, now), math.inf
+    for clock in range(len(clocks.rows)):
+        if stride.critical[clock]:
+            ring = min(ring, heaps.soonest(clocks.heaps, clock), calendar.marks[clock, OPENS])
+        elif clocks.on[clock]:
+            limit = min(limit, calendar.marks[clock, PULSE])
+    length = sizing.fixed or leap.last_length[0]
+    for _ in range(_TRIES):
+        end = min(leaping.leap_end(now, length, limit, bool(sizing.fixed)), ring)
+        change = next_change(course, now, end)
+        if math.isnan(change):
+            return shared.UNRESOLVED
+        end = min(end, change)
+        if not end > now:
+            break
+        turnover = _expect(course, clocks, calendar, rates, stride, end)
+        total, critical = leap_size.partition(course, rates, effects, sizing)
+        if total <= least * critical or total * min(length, ring - now) < least:
+            break
+        longest, trend = leap_size.longest_leap(course, rates, sizing, now)
+        longest = sizing.fixed or min(longest, 2 * sizing.epsilon * turnover)
+        if longest < 0.8 * (end - now):
+            length = longest
+        elif not (
+            leaping.is_safe(course, rates, sizing, now, end) and _is_steady(course, sizing, stride, now, end)
+        ):
+            length = (end - now) / 2
+        else:
+            leap.last_length[0] = min(longest, 2 * length)
+            end, fires = leaping.critical_firing(course, now, end, critical, trend)
+            stride.times[FROM], stride.times[UNTIL], stride.chosen[0] = now, end, -2 if fires else -1
+            leaping.remember(course, rates, leap)
+            return shared.GOING
+    return NO_LEAP

@@ -1,0 +1,129 @@
+"""`--method tau` with `after`, against closed forms, the limit and exact simulation."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+from truth import assert_distribution, assert_mean
+
+import stochmodel
+from stochmodel.native.hypergeometric import hypergeometric
+from stochmodel.native.variates import seed_stream
+
+SIR = """
+    compartments: {{S: 1e8, I: {cases}, R: 0}}
+    transitions:
+      - {{from: S, to: I, propensity: 2e-8 * S * I}}
+      - {{from: I, to: R, after: "{stay}"}}
+"""
+
+
+@pytest.fixture
+def leap(run):
+    return lambda text, runs=1, **options: run(text, runs, method="tau", **options)
+
+
+@pytest.mark.parametrize("urn", [(3, 40, 20), (900, 500, 1390), (10**6, 3 * 10**6, 10**5)])
+def test_hypergeometric_draws(urn):
+    stream = np.zeros(4, dtype=np.uint64)
+    with np.errstate(over="ignore"):
+        seed_stream(stream, 1, 0)
+        sample = [hypergeometric(stream, *map(float, urn)) for _ in range(2000)]
+    assert_distribution(sample, stats.hypergeom(urn[0] + urn[1], urn[0], urn[2]))
+
+
+def test_a_cohort_of_a_billion_has_its_mean_and_spread():
+    series = stochmodel.run(
+        "cohort", parameters={"N0": 1e9}, method="tau", at=[30, 85, 120], runs=200, seed=1
+    ).series
+    left = np.exp(-((np.array([30, 85, 120]) / 85) ** 5))
+    assert series["N"].mean == pytest.approx(1e9 * left, rel=0.003)
+    assert series["N"].sd == pytest.approx(np.sqrt(1e9 * left * (1 - left)), rel=0.2)
+
+
+@pytest.mark.parametrize(
+    "stay", ["fixed(1)", "gamma(shape=2.5, mean=1)", "empirical([0.2, 0.5, 0.9, 1.5, 1.9])"]
+)
+def test_an_epidemic_follows_its_limit(run, leap, stay):
+    model, times = SIR.format(cases=1e5, stay=stay), [1, 3, 6, 9]
+    result, limit = leap(model, 5, at=times), run(model, at=times, method="ode")
+    assert result.series["I"].mean == pytest.approx(limit.series["I"].mean, rel=0.015)
+    assert (sum(result.paths.values()) == 1e8 + 1e5).all()
+
+
+def test_early_extinction_keeps_its_probability(leap):
+    model = SIR.format(cases=1, stay="fixed(1)") + "    stop: R > 2000\n    outcomes: {minor: I == 0}"
+    assert_mean(
+        leap(model, 1500).outcomes["minor"], optimize.brentq(lambda q: math.exp(2 * (q - 1)) - q, 0, 0.9)
+    )
+
+
+def test_a_queue_with_losses_is_poisson(leap):
+    model = """
+        compartments: {X: 0, A: 0}
+        transitions:
+          - {to: X, propensity: 1e5}
+          - {from: X, to: A, after: fixed(1)}
+          - {from: X, after: "uniform(0, 4)"}
+          - {from: X, per_capita: 0.5}
+        until: 3
+    """
+    outcomes, kept = leap(model, 150).outcomes, math.exp(-0.5)
+    for name, mean in [("X", 1e5 * (1 - kept / 2)), ("A", 2e5 * 0.75 * kept)]:
+        assert_mean(outcomes[name], mean, bias=0.002)
+        assert outcomes[name].sd == pytest.approx(math.sqrt(mean), rel=0.2)
+
+
+def test_initial_ages_of_many(leap):
+    model = """
+        compartments: {X: {count: 1e9, age: "uniform(0, 2)"}}
+        transitions: [{from: X, after: "uniform(0, 5)"}]
+    """
+    assert leap(model, at=[2]).values["X"] == pytest.approx(1e9 * (1 - math.log(5 / 3)), rel=1e-3)
+    paths = leap(model.replace('"uniform(0, 5)"', "fixed(5)"), at=[3, 4, 5]).paths["X"]
+    assert paths[0] == pytest.approx([1e9, 5e8, 0], rel=1e-3)
+
+
+def test_cohorts_ring_whole_wait_for_a_guard_and_lose_to_events(leap):
+    model = """
+        compartments: {W: 1e9, H: 0}
+        transitions:
+          - {from: W, to: H, after: fixed(0.1), when: H < 3e8}
+          - {from: H, after: fixed(0.2)}
+        events: {cull: {at: 0.2, set: {W: W - 2e8}}}
+        outcomes: {end: t, most: peak(H)}
+    """
+    result = leap(model, at=[0.1, 0.3, 0.5, 0.7])
+    assert result.paths["H"].tolist() == [[3e8, 3e8, 2e8, 0]]
+    assert (
+        result.values["end"],
+        result.values["most"],
+        result.ended["absorbed"] + result.ended["until"],
+    ) == (0.7, 3e8, 1)
+
+
+def test_a_law_is_read_on_entry(leap):
+    model = """
+        compartments: {X: 0}
+        transitions: [{to: X, propensity: 1e7}, {from: X, after: fixed(1 + t / 2)}]
+    """
+    assert leap(model, at=[1, 4]).paths["X"][0] == pytest.approx([1e7, 2e7], rel=0.005)
+
+
+def test_a_rare_branch_of_a_busy_clock_keeps_its_small_counts(leap):
+    model = """
+        compartments: {X: 0, A: 0, H: 0}
+        transitions:
+          - {to: X, propensity: 1e8}
+          - {from: X, to: {A: 1 - 2e-8, H: 2e-8}, after: fixed(0.5)}
+          - {from: H, after: fixed(1)}
+        until: 2
+    """
+    assert_distribution(leap(model, 200).values["H"], stats.poisson(2))
+
+
+def test_a_run_depends_only_on_the_seed_and_its_number():
+    options = {"parameters": {"N": 1e6, "omega": 30}, "until": 80, "method": "tau", "seed": 2, "keep": True}
+    first, second = (stochmodel.run("vaccination_fixed", runs=n, workers=n // 2, **options) for n in (2, 6))
+    assert np.array_equal(first.paths["I"], second.paths["I"][:2])
