@@ -27,10 +27,8 @@ def remarks(law: Law) -> Iterator[str]:
     if len(law.atoms[0]):
         seen = law.atoms[1] > law.atoms[1].max() / 1e6
         ages, masses = (column[seen] for column in law.atoms)
-        atoms = listing(
-            (f"{number(p)} at age {number(a, 6)}" for a, p in zip(ages, masses, strict=True)), _ATOMS
-        )
-        yield f"Atoms (shares that leave at an exact age): {atoms}."
+        shares = [f"{number(p)} at age {number(age, 6)}" for age, p in zip(ages, masses, strict=True)]
+        yield f"Atoms (shares that leave at an exact age): {listing(shares, _ATOMS)}."
     if law.error > 1e-9:
         yield f"The expression oscillates too long to follow; the survival may be off by {law.error:.1g}."
 

@@ -76,7 +76,7 @@ def _on_lattice(lattice: Lattice) -> Jumps:
     kernel = lattice.kernel
     masses = lattice.back(lattice.entries()[kernel.sources] * lattice.transfer)
     rows, cells = np.nonzero(masses)
-    return Jumps(rows, lattice.times[cells], masses[rows, cells])
+    return Jumps(rows, lattice.times[cells].astype(float), masses[rows, cells])
 
 
 def _merged(jumps: Jumps, horizon: float) -> Jumps:
