@@ -99,7 +99,7 @@ def _by_state(a: Analysis) -> Iterator[Panel]:
     if "quasi_stationary" in a.sections and np.count_nonzero(a.quasi_stationary.law.array) > 1:
         yield "Quasi-stationary law", bars(a.quasi_stationary.law, "probability")
     if "absorption_time" in a.sections and (a.size <= _BARS or a.show) and len(a.absorption_time) > 1:
-        yield "Time to absorption, by first state", bars(a.absorption_time, time)
+        yield "Time to absorption", bars(a.absorption_time, time)
     if "hazards" in a.sections:
         from stochmodel.report.kernel_plots import draw_hazards
 

@@ -118,11 +118,13 @@ class StateTables:
             yield block("Mean recurrence times", meaning, self._vectors(times, rows, [("mean", times)]))
             return
         proper = np.flatnonzero(a.classes.sizes[a.classes.recurrent] > 1).tolist()
-        if not proper and not set(sections) & set(a.show):
+        if set(sections) & set(a.show) and (not proper or len(a.stationary) <= _ROWS):
+            proper = list(range(len(a.stationary)))
+        if not proper:
             return  # each absorbing state has a law that is 1 there, which tells nothing
         numbers = np.flatnonzero(a.classes.recurrent) + 1
-        shown = (proper or range(len(a.stationary)))[: self.most(*sections) // 5]
-        if len(shown) < len(proper or a.stationary):
+        shown = proper[: self.most(*sections) // 5]
+        if len(shown) < len(proper):
             self.cut += sections
         for k in shown:
             law = a.stationary[k]

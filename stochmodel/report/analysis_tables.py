@@ -244,7 +244,10 @@ class _Tables(StateTables):
         (down, row), (across, column) = (
             np.unique(v, return_inverse=True) for v in (joint.first, joint.second)
         )
-        if 0 < max(len(down), len(across)) <= _JOINT_SIDE:
+        if not len(down):
+            yield block(title, "", text("They are never both defined."))
+            return
+        if max(len(down), len(across)) <= _JOINT_SIDE:
             cells = np.full((len(across), len(down)), "0", dtype=object)
             cells[column, row] = [exact(p, 3) for p in joint.probabilities]
             columns = [(exact(value), list(cells[k])) for k, value in enumerate(across)]
@@ -295,7 +298,7 @@ class _Tables(StateTables):
         outcomes = split_states(a, a.outcomes)[1] if "outcomes" in self.has else {}
         for name, outcome in list(outcomes.items())[-MOST_ROWS:]:
             defined = outcome.law.probabilities.sum() if outcome.law is not None else 1
-            if defined < 1 - 1e-6 - 10 * (a.lost + (a.error or 0)):
+            if 0 < defined < 1 - 1e-6 - 10 * (a.lost + (a.error or 0)):
                 yield f"'{name}' is defined with probability {exact(defined)}, and is summarised where it is."
         for name, reason in a.skipped.items():
             yield f"Not solved, {name}: {reason}"

@@ -47,10 +47,11 @@ def heat_map(panel: Axes, cells: Floats, extent: tuple[float, float, float, floa
     top = cells.max(initial=0) or 1.0
     least = cells[cells > 0].min(initial=top)
     norm = LogNorm(max(least, top * 1e-6), top) if least < top * 1e-3 else Normalize(0, top)
+    below = "min" if least < top * 1e-6 else "neither"
     colours = colormaps["viridis_r"].with_extremes(bad="white")
     shown = np.ma.masked_less_equal(cells, 0)
     image = panel.imshow(shown, colours, norm, aspect="auto", interpolation="nearest", extent=extent)
-    panel.figure.colorbar(image, cax=panel.inset_axes((1.03, 0, 0.04, 1)), label=label)
+    panel.figure.colorbar(image, cax=panel.inset_axes((1.03, 0, 0.04, 1)), label=label, extend=below)
     panel.spines[:].set_visible(True)
 
 

@@ -143,14 +143,12 @@ def _report_strays(layout: Layout) -> None:
 
 
 def _numbers(layout: Layout) -> Table:
-    cells = {cell for cell in set().union(*layout.cells) if not is_blank(cell) and cell != REST}
-    values = _in_one_locale(layout, cells)
-
-    def each(function: Callable[[str], object], kind: type) -> NDArray[np.generic]:
-        return np.array([list(map(function, row)) for row in layout.cells], kind).reshape(layout.shape)
-
-    numbers = each(values.get, float).astype(float, copy=False)
-    rest = each(REST.__eq__, bool).astype(bool, copy=False)
+    numbers, rest = layout.plain, np.zeros(layout.shape, bool)
+    if numbers is None or layout.body[0].separator == ";":  # there, a point may separate thousands
+        cells = {cell for cell in set().union(*layout.cells) if not is_blank(cell) and cell != REST}
+        values = _in_one_locale(layout, cells)
+        numbers = np.array([list(map(values.get, row)) for row in layout.cells], float)
+        rest[:] = [[cell == REST for cell in row] for row in layout.cells]
     missing = np.isnan(numbers)
     return Table(np.where(missing, 0.0, numbers), missing & ~rest, rest, layout)
 

@@ -24,6 +24,7 @@ _BY_MARK = {
     ",": re.compile(r"[-+]?(?:(?:[1-9]\d{0,2}(?:[. ']\d{3})+|\d+)(?:,\d+)?|,\d+)(?:[eE][-+]?\d+)?"),
 }
 _PLAIN = re.compile(r"-?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?")
+_UNUSUAL = re.compile(r"[^-+.0-9eE]")
 _FRACTION = re.compile(r"([-+]?\d{1,18}) ?/ ?(\d{1,18})")
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 _RULE = re.compile(r"[-=+|: \t]*[-=]{3}[-=+|: \t]*")
@@ -64,6 +65,16 @@ def is_blank(cell: str) -> bool:
 def is_entry(cell: str) -> bool:
     """Whether a cell could be an entry of the table, in some locale."""
     return cell in _BLANKS or cell == REST or number(cell, ".") is not None or number(cell, ",") is not None
+
+
+def plain_numbers(cells: Sequence[str]) -> list[float] | None:
+    """The values of a row that needs no interpretation, as in most large files. An empty cell is NaN."""
+    if _UNUSUAL.search("".join(cells)):
+        return None
+    try:
+        return [float(cell or "nan") for cell in cells]
+    except ValueError:
+        return None
 
 
 def number(cell: str, mark: str) -> float | None:

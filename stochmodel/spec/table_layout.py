@@ -11,8 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from stochmodel.errors import ModelError, Place
+from stochmodel.expr.evaluate import Floats
 from stochmodel.expr.text import Text
-from stochmodel.spec.table_cells import Line, is_blank, is_entry, number
+from stochmodel.spec.table_cells import Line, is_blank, is_entry, number, plain_numbers
 
 _WHOLE = re.compile(r"[-+]?[0-9]+")
 _TOTAL = re.compile(r"(row |column |grand )?(totals?|sums?)|all|summe|gesamt|somme|suma|Σ", re.IGNORECASE)
@@ -38,8 +39,20 @@ class Layout:
         return [line.cells[self.left : self.right] for line in self.body]
 
     @cached_property
+    def plain(self) -> Floats | None:
+        """The values if all are written as Python writes them, with NaN for empty cells."""
+        values = np.empty(self.shape)
+        for row, cells in zip(values, self.cells, strict=True):
+            if (numbers := plain_numbers(cells)) is None:
+                return None
+            row[:] = numbers
+        return values
+
+    @cached_property
     def strays(self) -> set[str]:
         """The cells that should be numbers and are not."""
+        if self.plain is not None:
+            return set()
         return {cell for cell in set().union(*self.cells) if not is_entry(cell)}
 
     @cached_property
@@ -175,7 +188,8 @@ def _is_total(label: str, rows: Sequence[Sequence[str]]) -> bool:
     if len(rows) < 2 or not _TOTAL.fullmatch(label):
         return False
     for mark in ".,":
-        *parts, total = np.array([[number(cell, mark) or 0.0 for cell in row] for row in rows])
+        numbers = np.array([[number(cell, mark) or 0.0 for cell in row] for row in rows])
+        *parts, total = numbers.clip(-1e300, 1e300)
         if total.any() and (np.abs(np.sum(parts, axis=0) - total) <= 0.03 * np.abs(parts).sum(axis=0)).all():
             return True
     return False
