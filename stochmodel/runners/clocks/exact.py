@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 from stochmodel.compiler.draws import Block
 from stochmodel.native.jit import inlined, lean_loop
-from stochmodel.native.references import by_reference
 from stochmodel.runners import course as shared
 from stochmodel.runners import thinning
 from stochmodel.runners.base import Job
@@ -44,8 +43,6 @@ class ClockRunner(TableRunner):
 
 @lean_loop
 def _advance(course: Course, clocks: Clocks, rates: Rates, effects: Effects, events: Interventions) -> int:
-    course, clocks, rates = by_reference(course), by_reference(clocks), by_reference(rates)
-    effects, events = by_reference(effects), by_reference(events)
     while shared.take_fuel(course):
         if not course.control[shared.RUNNING]:
             if not next_run(course, clocks, events):
