@@ -11,12 +11,13 @@ from stochmodel.expr.laws import Law
 from stochmodel.limit import stays
 from stochmodel.limit.field import Field
 from stochmodel.limit.memory.kernel import Kernel
-from stochmodel.limit.memory.pieces import FIT, NODES, SLOPE, TERMS, line
+from stochmodel.limit.memory.pieces import FIT, NODES, SLOPE, TERMS, joined, line
 from stochmodel.limit.memory.stream import Stream
 from stochmodel.limit.memory.system import Layout, SojournSystem
 
 _AT_END = np.column_stack([np.ones(TERMS), np.arange(TERMS)])  # a polynomial's value and slope at x = 1
 _RAMP = (NODES + 1) / 2
+_SLACK = 0.3  # of the tolerance
 _PADDING = [0.0] * (TERMS - 4)
 
 
@@ -43,7 +44,8 @@ class Past:
         self.end, self.level = 0.0, 0.0
         self.counted = [0.0, 0.0]  # the two unknowns at `end`
         self.trends: list[list[float]] | None = None  # the first two derivatives of each there, if known
-        self.drafted_trends = self.trends
+        self.drafted_trends, self.drafted = self.trends, np.zeros((2, TERMS))
+        self.last: Floats | None = None  # their course on the last segment, unless the solver has restarted
 
     def _laws(self) -> list[Law | None]:
         constants, vector = self.field.constants, self.field.vector
@@ -86,7 +88,7 @@ class Past:
     def restart(self, state: Floats) -> None:
         """Count from 0 again, so that small increments keep their digits."""
         state[[self.layout.entries, self.layout.level]] = 0
-        self.counted, self.trends = [0.0, 0.0], None
+        self.counted, self.trends, self.last = [0.0, 0.0], None, None
         current = self.current()
         self.streams = [
             stream for stream in self.streams if stream is current or not stream.is_spent(self.end)
@@ -134,13 +136,29 @@ class Past:
             values = samples[rows] - samples[rows, :1]
             courses = (values + np.outer(changes - values[:, -1], _RAMP)) @ FIT
         courses[1, 0] += self.level
+        self.drafted = courses
         self.streams[-1].draft(end, courses[0] @ SLOPE / half, courses[1])
         self.drafted_trends = (
             None if samples is None else (courses @ SLOPE @ _AT_END / [half, half * half]).tolist()
         )
 
-    def keep_draft(self, end: float, state: Floats) -> None:
-        counted = [float(state[self.layout.entries]), float(state[self.layout.level])]
-        self.streams[-1].keep_draft()
+    def keep_draft(self, end: float, state: Floats, atol: float) -> None:
+        """Where one polynomial serves for the last segment and the draft, they are joined: the past stays short."""
+        counted, stream = (
+            [float(state[self.layout.entries]), float(state[self.layout.level])],
+            self.streams[-1],
+        )
+        courses = self.drafted
+        if self.last is not None and stream.segments:
+            start, following = stream.times[stream.segments - 1], courses.copy()
+            following[0, 0] += self.last[0].sum()
+            both, errors = joined(self.last, following, min((self.end - start) / (end - start), 1 - 1e-12))
+            if (
+                errors[0] <= _SLACK * (self.rtol * abs(state[self.compartment]) + atol)
+                and errors[1] <= 3 * self.rtol
+            ):
+                stream.segments, courses = stream.segments - 1, both
+                stream.draft(end, both[0] @ SLOPE * (2 / (end - start)), both[1])
+        stream.keep_draft()
         self.level += counted[1] - self.counted[1]
-        self.end, self.counted, self.trends = end, counted, self.drafted_trends
+        self.end, self.counted, self.trends, self.last = end, counted, self.drafted_trends, courses

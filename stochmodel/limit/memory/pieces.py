@@ -15,6 +15,7 @@ FIT = np.linalg.inv(polynomial.polyvander(NODES, TERMS - 1)).T  # values @ FIT a
 SLOPE = np.diag(np.arange(1.0, TERMS), -1)  # coefficients @ SLOPE are those of the derivative by x
 _CHECKS = (NODES[1:] + NODES[:-1]) / 2
 _AT_CHECKS = polynomial.polyvander(_CHECKS, TERMS - 1).T
+_POWERS = np.arange(TERMS)[:, None]
 _MOST_PIECES = 5000
 
 
@@ -22,6 +23,19 @@ def line(start: float | Floats, end: float | Floats) -> Floats:
     coefficients = np.zeros((*np.shape(start), TERMS))
     coefficients[..., 0], coefficients[..., 1] = (start + end) / 2, (end - start) / 2
     return coefficients
+
+
+def joined(first: Floats, second: Floats, share: float) -> tuple[Floats, Floats]:
+    """One piece for two neighbours, of which the first has a share of the width; and the error of each row."""
+    joint = 2 * share - 1
+    points = np.concatenate([NODES, _CHECKS, [joint, (joint + 1) / 2]])
+    is_first = points <= joint
+    x = np.where(is_first, (points + 1) / share - 1, (points - joint) / (1 - share) - 1)
+    powers = x**_POWERS
+    values = np.where(is_first, first @ powers, second @ powers)
+    coefficients = (values[:, :TERMS] - values[:, :1]) @ FIT
+    coefficients[:, 0] += values[:, 0]
+    return coefficients, np.abs(coefficients @ points**_POWERS - values).max(1)
 
 
 def tabulate(

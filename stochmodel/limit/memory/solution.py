@@ -180,6 +180,7 @@ class SojournSolution(Solution):
                 past.scale(running / content)
             elif content <= 0 < abs(running) or abs(running - content) > 10 * self.atol[past.compartment]:
                 if past.layout.is_drained and running <= DREGS:
+                    past.scale(0)
                     continue
                 if past.layout.waiting is not None and abs(running) <= 1e-12 * self.state[past.compartment]:
                     continue
@@ -297,7 +298,7 @@ class SojournSolution(Solution):
         self.fresh |= crossed
         if self.pasts and self.now > self.pasts[0].end:
             for past in self.pasts:
-                past.keep_draft(self.now, state)
+                past.keep_draft(self.now, state, self.atol[past.compartment])
                 changed |= state[past.layout.entries] > 1e3 * state[past.compartment] > 0 and step.steps > 100
             changed |= self.reconcile(self.contents)
         for layout in self.system.staged:  # rounding leaves a residue, which would outlast a dying epidemic
