@@ -106,9 +106,13 @@ def _chain_of(model: Model | Chain, most: int) -> Chain | None:
     )
 
 
+class _BareModel(Model):
+    kind = "chain"
+
+
 def _model_of(chain: Chain) -> Model:
     """A model with nothing in it but the chain's kind of time."""
-    return Model(
+    return _BareModel(
         source=Source(from_python({}), ModelSpec.model_construct()),
         name="chain",
         description="",
