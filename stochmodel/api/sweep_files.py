@@ -35,7 +35,7 @@ def describe(plan: Plan, design: Design, seed: int | None, shard: tuple[int, int
     model, source = plan.model, plan.model.source
     arguments = {
         "model": {"name": model.name} | plain(source.document.root),
-        "parameters": dict(sorted(source.overrides.items())) or None,
+        "parameters": dict(source.overrides) or None,
         **design.given,
         **{key: _as_number(value) for key, value in asdict(plan.settings).items()},
         "seed": seed,
@@ -44,6 +44,11 @@ def describe(plan: Plan, design: Design, seed: int | None, shard: tuple[int, int
         "expect": list(plan.expect) or None,
     }
     files = {name: hashlib.sha256(text.encode()).hexdigest() for name, text in source.document.files.items()}
+    axes = {
+        name: list(model.labels[elements[0]])
+        for name, elements in model.members.items()
+        if elements[0] in model.outcomes
+    }
     header = {
         "model": model.name,
         "method": plan.settings.method,
@@ -51,6 +56,7 @@ def describe(plan: Plan, design: Design, seed: int | None, shard: tuple[int, int
         "parameters": model.parameters,
         "seed": seed,
         "varied": design.varied,
+        **({"axes": axes} if axes else {}),
         "size": len(design),
         **({"shard": shard} if shard else {}),
         "repeat": {key: value for key, value in arguments.items() if value is not None},

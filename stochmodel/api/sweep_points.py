@@ -85,7 +85,7 @@ class Plan:
         if method == "ssa" and not self.series:  # exact runs do not depend on the output times
             job = replace(job, schedule=replace(job.schedule, times=np.empty(0)))
         try:
-            with pool.turn(kind.threaded):
+            with pool.turn(kind.threaded or cluster is not None):
                 ensemble = simulate(
                     kind(job), method, runs, workers, progress=pulse, with_series=self.series, cluster=cluster
                 )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from stochmodel.errors import UnsupportedError, UsageError, did_you_mean, listin
 from stochmodel.experiments.statistics import Statistics
 from stochmodel.expr import terms
 from stochmodel.expr.evaluate import evaluate, value_of
-from stochmodel.expr.syntax import Call, Node
+from stochmodel.expr.syntax import Call, Index, Name, Node
 from stochmodel.expr.terms import Term
 from stochmodel.expr.text import Text
 
@@ -65,7 +65,7 @@ class Expectation(Query):
             raise UsageError("this is a number, not a condition", self.text.place, hint)
 
     def term(self, node: Node) -> Term:
-        if (name := self.source(node)) in self._parameters:
+        if isinstance(node, Name | Index) and (name := _spelled(self.source(node), self._parameters)):
             self._read[name] = self._parameters[name]
             return self.meanings[name]
         return super().term(node)
@@ -97,10 +97,8 @@ class Expectation(Query):
 
     def _outcome(self, node: Node) -> str:
         name, known = self.source(node), self._model.outcomes
-        if name in known:
-            return name
-        if alike := [other for other in known if other.replace(" ", "") == name.replace(" ", "")]:
-            return alike[0]
+        if found := _spelled(name, known):
+            return found
         otherwise = f"The outcomes are {listing(known)}. Define others under 'outcomes' in the model."
         raise self.error(f"unknown outcome '{name}'", node, did_you_mean(name, known, otherwise))
 
@@ -128,6 +126,13 @@ class Expectation(Query):
 def expectations(conditions: str | Iterable[str] | None, model: Model) -> list[Expectation]:
     listed = [conditions] if isinstance(conditions, str) else conditions or ()
     return [Expectation(condition, model) for condition in listed]
+
+
+def _spelled(name: str, known: Collection[str]) -> str | None:
+    """The known name that differs at most in the spaces of its index."""
+    if name in known or "[" not in name:
+        return name if name in known else None
+    return next((other for other in known if other.replace(" ", "") == name.replace(" ", "")), None)
 
 
 def _is_condition(term: Term) -> bool:

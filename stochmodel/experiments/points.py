@@ -158,6 +158,12 @@ class Sweep:
         """The names of the outcomes."""
         return list(dict.fromkeys(name for point in self.points for name in point.record["outcomes"]))
 
+    def labels(self, name: str) -> dict[str, str]:
+        """Those of an element such as 'I[child]', by axis."""
+        total, bracket, rest = name.partition("[")
+        axes = self.header.get("axes", {}).get(total, ()) if bracket else ()
+        return dict(zip(axes, (label.strip() for label in rest[:-1].split(",", len(axes) - 1)), strict=False))
+
     def values(self, outcome: str, statistic: str = "mean") -> Floats:
         """A statistic of an outcome at each point. NaN where there is none."""
         for name, known, noun in ((outcome, self.outcomes, "outcome"), (statistic, STATISTICS, "statistic")):

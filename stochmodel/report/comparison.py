@@ -13,7 +13,7 @@ from stochmodel.errors import listing
 from stochmodel.experiments.comparison import AGREEMENT, Comparison, Difference
 from stochmodel.experiments.ensemble import Ensemble
 from stochmodel.report.formats import plain
-from stochmodel.report.run_data import outcome_data
+from stochmodel.report.run_data import outcome_data, with_axes
 from stochmodel.report.style import MOST_ROWS, heading, number, plural, table, text
 from stochmodel.runners.base import Columns
 from stochmodel.version import __version__
@@ -55,12 +55,12 @@ def comparison_data(comparison: Comparison) -> dict[str, Any]:
 
 
 def outcome_names(comparison: Comparison, most: float = math.inf) -> list[str]:
-    """In the model's order. Where there are too many, its own outcomes go before the final counts."""
+    """In the model's order. Where there are too many, its own outcomes and the totals go first."""
     found = dict.fromkeys(name for result in comparison.methods.values() for name in result.outcomes)
     names = list(dict.fromkeys([*(name for name in comparison.model.outcomes if name in found), *found]))
     if len(names) <= most:
         return names
-    kept = set(sorted(names, key=lambda name: name in comparison.model.series)[: int(most)])
+    kept = set(sorted(names, key=lambda name: ("[" in name, name in comparison.model.series))[: int(most)])
     return [name for name in names if name in kept]
 
 
@@ -83,10 +83,11 @@ def comparison_columns(comparison: Comparison) -> Columns:
         for method, mean, sd, se, difference in _rows(comparison, name)
     ]
     headers = ("name", "method", "mean", "sd", "se", "against", "difference", "z")
-    return [
+    columns: Columns = [
         (header, np.array(cells, dtype=object if isinstance(cells[0], str) else float))
         for header, cells in zip(headers, zip(*rows, strict=True), strict=True)
     ]
+    return with_axes(columns, comparison.model)
 
 
 def comparison_view(comparison: Comparison) -> RenderableType:

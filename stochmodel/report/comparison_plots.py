@@ -32,7 +32,9 @@ def comparison_figure(comparison: Comparison) -> Figure:
     title = f"{comparison.model.name}: methods compared, {plural(comparison.runs, 'run')}"
     courses = {method: found for method in comparison.methods if (found := _courses(comparison, method))}
     every = [*dict.fromkeys(name for found in courses.values() for name in found)]
-    names = every[:MOST_PANELS] or outcome_names(comparison, MOST_PANELS)
+    names = sorted(every, key=lambda name: "[" in name)[:MOST_PANELS] or outcome_names(
+        comparison, MOST_PANELS
+    )
     figure, axes = panels(title, len(names))
     for name, panel in zip(names, axes, strict=True):
         panel.set_title(literal(name), loc="left", fontweight="bold")

@@ -22,6 +22,11 @@ _ROWS_AT_ONCE = 8192
 
 def plain(value: Any) -> Any:
     """Plain Python for JSON: infinity is "inf", undefined is None, and whole numbers are integers."""
+    if isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind == "f":
+        if _all_whole(value):
+            return value.astype(np.int64).tolist()
+        if np.all(np.abs(value) <= 2**53):
+            return [int(item) if item.is_integer() else item for item in value.tolist()]
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -33,6 +38,10 @@ def plain(value: Any) -> Any:
             return None if math.isnan(value) else str(value)
         return int(value) if value.is_integer() and abs(value) <= 2**53 else value
     return value
+
+
+def _all_whole(values: NDArray[Any]) -> bool:
+    return bool(np.all(np.abs(values) <= 2**53)) and np.array_equal(values, np.floor(values))
 
 
 def write_json(data: Any, file: IO[str]) -> None:
@@ -86,9 +95,6 @@ def headers(columns: Columns) -> list[str]:
 def _cells(values: NDArray[Any]) -> list[Any]:
     if values.dtype.kind != "f":
         return [as_text_cell(item) if isinstance(item, str) else plain(item) for item in values.tolist()]
-    if np.all(np.abs(values) <= 2**53) and np.array_equal(values, np.floor(values)):
-        values = values.astype(np.int64)
-        return list(values.tolist())
     return list(plain(values))
 
 

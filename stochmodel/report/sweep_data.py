@@ -44,6 +44,9 @@ def sweep_columns(sweep: Sweep) -> Columns:
     columns += [(name, by_point([point.value(name) for point in points])) for name in sweep.varied]
     for position, header in enumerate(("kind", "name"), 1):
         columns.append((header, np.repeat(np.array([b[position] for b in blocks], dtype=object), lengths)))
+    for axis in dict.fromkeys(axis for axes in sweep.header.get("axes", {}).values() for axis in axes):
+        labels = [sweep.labels(block[2] or "").get(axis, "") for block in blocks]
+        columns.append((axis, np.repeat(np.array(labels, dtype=object), lengths)))
     columns.append(("time", by_row([block[3] for block in blocks])))
     for key in STATISTICS:
         columns.append((key, by_row([found.get(key, [None] * len(times)) for *_, times, found in blocks])))

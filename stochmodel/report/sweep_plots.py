@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from stochmodel.experiments.points import Sweep, show_value
 from stochmodel.expr.evaluate import Floats
-from stochmodel.report.figures import COLOURS, MOST_PANELS, finite, literal, panels
+from stochmodel.report.figures import COLOURS, finite, literal, panels
 from stochmodel.report.run_plots import check_names
 from stochmodel.report.sweep_tables import shown_outcomes, sweep_title
 
@@ -80,7 +80,7 @@ def _axes(sweep: Sweep) -> list[_Axis]:
 
 def _telling(sweep: Sweep) -> list[str]:
     """The outcomes that differ between points, if any do."""
-    names = shown_outcomes(sweep, 4 * MOST_PANELS)
+    names = shown_outcomes(sweep)
     return [name for name in names if len(np.unique(sweep.values(name))) > 1] or names
 
 
@@ -93,7 +93,7 @@ def sweep_figure(sweep: Sweep, names: Sequence[str] | None = None) -> Figure:
         return figure
     if "sample" in sweep.repeat or len(axes) > 2:
         return _scatter(sweep, title, names or _telling(sweep)[:_MOST_ROWS], axes[:_MOST_COLUMNS])
-    names = names or _telling(sweep)[:MOST_PANELS]
+    names = names or _telling(sweep)
     figure, drawn = panels(title, len(names))
     few_labels = not axes[0].numeric and len(axes[0].levels) <= len(COLOURS)
     for name, panel in zip(names, drawn, strict=True):

@@ -32,9 +32,11 @@ def sweep_title(sweep: Sweep) -> str:
 
 
 def shown_outcomes(sweep: Sweep, most: int = MOST_PANELS) -> list[str]:
-    """The model's own outcomes first, then the final values of its series."""
-    own = sweep.repeat["model"].get("outcomes") or ()
-    return sorted(sweep.outcomes, key=lambda name: name not in own)[:most]
+    """The model's own outcomes first, then the final values of its series. Groups, only if they all fit."""
+    own = {name.partition("[")[0] for name in sweep.repeat["model"].get("outcomes") or ()}
+    totals = [name for name in sweep.outcomes if not sweep.labels(name)]
+    names = sweep.outcomes if len(sweep.outcomes) <= most else totals or sweep.outcomes
+    return sorted(names, key=lambda name: (bool(sweep.labels(name)), name not in own))[:most]
 
 
 def sweep_view(sweep: Sweep, width: int) -> RenderableType:

@@ -113,6 +113,24 @@ def test_every_command_writes_parquet_and_markdown(cli, tmp_path, line):
     assert (tmp_path / "a.md").read_text() == shown
 
 
+def test_groups_are_varied_whole_or_by_element():
+    model = {
+        "groups": {"patch": "n"},
+        "parameters": {"n": 2, "mu[patch]": 1},
+        "compartments": {"X[patch]": 1},
+        "transitions": {"death[p in patch]": {"from": "X[p]", "per_capita": "mu[p]"}},
+        "until": 1,
+    }
+    result = stochmodel.sweep(
+        model, {"n": [1, 3], "mu[1]": [2]}, method="exact", expect="mean(X[1]) < 1 / mu[1]"
+    )
+    assert result.values("X") == pytest.approx(np.exp(-2) + np.array([0, 2]) / np.e)
+    assert result.values("X[3]") == pytest.approx([np.nan, 1 / np.e], nan_ok=True)
+    assert result.passed
+    assert sorted(result.to_pandas()["patch"]) == ["", "", "1", "1", "2", "3"]
+    assert stochmodel.sweep(model, {"mu": [3]}, method="exact").values("X") == pytest.approx(2 * np.exp(-3))
+
+
 def test_labels_stay_text(tmp_path):
     label = "<b>a|b</b> [red]$x^$ \x07"
     result = stochmodel.sweep(DEATH, scenarios={label: {"mu": 2}, "other": {}}, runs=5)
