@@ -143,7 +143,7 @@ class Past:
         )
 
     def keep_draft(self, end: float, state: Floats, atol: float) -> None:
-        """Where one polynomial serves for the last segment and the draft, they are joined: the past stays short."""
+        """Where one polynomial fits the last segment and the draft, they are joined into one."""
         counted, stream = (
             [float(state[self.layout.entries]), float(state[self.layout.level])],
             self.streams[-1],

@@ -26,7 +26,7 @@ def line(start: float | Floats, end: float | Floats) -> Floats:
 
 
 def joined(first: Floats, second: Floats, share: float) -> tuple[Floats, Floats]:
-    """One piece for two neighbours, of which the first has a share of the width; and the error of each row."""
+    """One piece for two neighbours, the first with a share of the width; and the error of each row."""
     joint = 2 * share - 1
     points = np.concatenate([NODES, _CHECKS, [joint, (joint + 1) / 2]])
     is_first = points <= joint

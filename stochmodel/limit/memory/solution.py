@@ -61,6 +61,7 @@ class SojournSolution(Solution):
             self.fire([(past, past.begin(self.state[past.compartment])) for past in self.pasts])
             self.field.feed = self.feed if self.pasts else self.field.feed
         self.window = self.now, math.inf
+        self.reconcile()
         return super().settle()
 
     def release(self) -> bool:
@@ -68,7 +69,7 @@ class SojournSolution(Solution):
         due = [(past, stream.release(by, past.level)) for past in self.pasts for stream in past.streams]
         moved = self.fire(due)
         if moved:
-            self.reconcile([self.content(past, self.now) for past in self.pasts])
+            self.reconcile()
         for k, past in enumerate(self.pasts):
             waiting = past.layout.waiting
             if (
@@ -171,29 +172,33 @@ class SojournSolution(Solution):
         self.field.unknowns[:] = self.state if state is None else state
         return float(past.weigh(now, content=True, drafted=state is not None)[0])
 
-    def reconcile(self, contents: list[float]) -> bool:
-        """Make each past agree with its compartment. True if the state had to change instead."""
+    def reconcile(self, contents: list[float] | None = None) -> bool:
+        """Make each past agree with its compartment. True if the state had to change instead.
+
+        That costs a restart, so along a stretch, which gives the `contents`, a difference below atol is left.
+        """
         changed = False
-        for past, content in zip(self.pasts, contents, strict=True):
-            running = self.running(past, self.state)
-            if content > 0 and 0 < running < 2 * content:
+        for k, past in enumerate(self.pasts):
+            content = contents[k] if contents else self.content(past, self.now)
+            running, waiting = self.running(past, self.state), past.layout.waiting
+            if 0 < running < 2 * content:
                 past.scale(running / content)
-            elif content <= 0 < abs(running) or abs(running - content) > 10 * self.atol[past.compartment]:
-                if past.layout.is_drained and running <= DREGS:
-                    past.scale(0)
-                    continue
-                if past.layout.waiting is not None and abs(running) <= 1e-12 * self.state[past.compartment]:
-                    continue
-                if running < content:
-                    past.scale(0)
-                # Only the solver's error is left in the compartment, and leaves by the clock.
-                kept = max(content, 0) if running > content else 0
-                if past.layout.waiting is None:
-                    self.move(past.layout.stay.clocks[0], running - kept)
-                    self.state[past.compartment] = kept
-                else:
-                    self.state[past.layout.waiting] += running - kept
-                changed = True
+                continue
+            if content and (content < 0 or running <= 0):
+                past.scale(0)
+                content = 0.0
+            least = 10 * self.atol[past.compartment] if contents or content else 0
+            if abs(running - content) <= max(least, 1e-12 * self.state[past.compartment]):
+                continue
+            if past.layout.is_drained and 0 < running <= DREGS:
+                continue
+            # Only the solver's error is left over, and leaves by the clock.
+            if waiting is None:
+                self.move(past.layout.stay.clocks[0], running - content)
+                self.state[past.compartment] = content
+            else:
+                self.state[waiting] += running - content
+            changed = True
         return changed
 
     def is_idle(self) -> bool:
