@@ -11,7 +11,7 @@ import stochmodel
 
 
 def per_event(model, reactions, initial, runs: int, until: float, repeats: int) -> tuple[float, float]:
-    """Nanoseconds for each event, ours and rebop's at its best. Its events are taken to be as many as ours."""
+    """Nanoseconds for each event, ours and rebop's at its best. It is taken to have as many events."""
     system = rebop.Gillespie()
     for reaction in reactions:
         system.add_reaction(*reaction)

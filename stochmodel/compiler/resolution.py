@@ -176,7 +176,17 @@ class Resolver(Indexing):
         inner = self.within(self.scope, {"age": terms.AGE})
         law = distributions.read_distribution(node, self, inner.term, duration=duration)
         verdicts = [self.names.require(requirement) for requirement in law.requirements]
-        return law if all(verdicts) and not any("faulty" in arg.reads for arg in law.args) else None
+        if not all(verdicts) or any("faulty" in arg.reads for arg in law.args):
+            return None
+        written, known = law.args[0], self.names.known
+        fixed = written.reads <= {"constant", "age"} and known.keys() >= set(
+            terms.indices([written], "constant")
+        )
+        if law.family in ("survival", "hazard") and fixed:
+            from stochmodel.expr.laws import make_law  # it loads SciPy
+
+            make_law(law, known, where=self.where)
+        return law
 
     def draw(self, node: Call) -> Term:
         name = node.function.name

@@ -59,11 +59,13 @@ class Loop(Generic[P, R]):
         """The numba dispatcher."""
         import numba
 
+        from stochmodel.native.helpers import HelperCompiler
+
         with _lock:
             _watch_compiler()
             while _unregistered:
                 helper, options = _unregistered.pop()
-                numba.extending.register_jitable(**options)(helper)
+                numba.extending.register_jitable(**options, pipeline_class=HelperCompiler)(helper)
             try:
                 dispatcher: Callable[P, R] = numba.njit(cache=True, **self._options)(self._function)
             except RuntimeError:  # numba found no folder that it may write to

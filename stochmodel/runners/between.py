@@ -17,7 +17,7 @@ from stochmodel.runners.course import FUEL, INTEGRAL, Course, hold, look
 FOREVER = 1e300
 _MOST_PROBES = 1_000_000
 _SPREAD = 0.01  # of an integrand within one panel
-_PEAK_TOLERANCE = 1e-8
+_PEAK_TOLERANCE = 1e-6
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
@@ -99,20 +99,27 @@ def _range(course: Course, position: int, start: float, end: float) -> tuple[flo
 
 
 @lean
-def _climb(course: Course, position: int, start: float, last: float) -> None:
+def _climb(course: Course, position: int, now: float, last: float) -> None:
     """Branch and bound: look wherever the term could pass its peak so far."""
-    tracker, width, least = course.timed[position], last - start, (last - start) * 1e-9
+    tracker, start, width = course.timed[position], now, last - now
     for _ in range(_MOST_PROBES):
         if start >= last:
             return
         end = min(max(start + width, np.nextafter(start, math.inf)), last)
         peak = course.tracked[tracker]
-        if _range(course, position, start, end)[1] > peak + _PEAK_TOLERANCE * abs(peak) and width > least:
-            width /= 2
-            look(course, min(start + width, last))
-        else:
+        could_pass = _range(course, position, start, end)[1] > peak + _PEAK_TOLERANCE * abs(peak)
+        if not could_pass or width <= (last - now) * 1e-9:
             start, width = end, 2 * width
-    course.tracked[tracker] = math.nan
+            continue
+        width /= 2
+        best = min(start + width, last)
+        look(course, best)
+        # Go uphill from a new high at once: the higher the peak so far, the more the bounds rule out.
+        step = width if course.tracked[tracker] > peak else 0.0
+        while abs(step) > width * 1e-8:
+            peak, trial = course.tracked[tracker], min(max(best + step, now), last)
+            look(course, trial)
+            best, step = (trial, 2 * step) if course.tracked[tracker] > peak else (best, -step / 2)
 
 
 @lean

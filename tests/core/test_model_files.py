@@ -59,6 +59,7 @@ def test_places_in_quoted_and_folded_values(model_file, value, line, column):
         (DECAY + "    per_capta: 1", ["per_capta", "per_capita"]),
         (DECAY + "    probability: 0.1", ["time: discrete", "-log(1 - p)"]),
         (DECAY + "    after: 5", ["fixed(5)", "exponential(mean=5)"]),
+        (DECAY + "    after: hazard(1 - age)", ["hazard", "negative"]),
         (DECAY, ["how often"]),
         ("time: discrete\n" + VALID, ["probability: 1 - exp(-r)"]),
         (VALID + "    propensity: 1", ["both"]),
