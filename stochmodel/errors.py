@@ -131,7 +131,7 @@ class Problems:
 def did_you_mean(word: str, known: Iterable[str], otherwise: str = "") -> str:
     """A hint with the known name nearest to `word`, or `otherwise` if none is near."""
     by_lower = {name.lower(): name for name in known if name != word}
-    near = difflib.get_close_matches(word.lower()[:100], by_lower, n=1, cutoff=0.6)
+    near = difflib.get_close_matches(word.lower()[:100], by_lower, n=1, cutoff=0.61)
     return f"Did you mean '{by_lower[near[0]]}'?" if near else otherwise
 
 

@@ -99,6 +99,7 @@ class Groups:
     """The axes of a model, and those of each indexed name. `written` has each axis as the file gives it."""
 
     def __init__(self, written: Mapping[Text, Text | list[Text]] | None = None) -> None:
+        self.places = {str(name): name.place for name in written or {}}
         self.written: Mapping[str, Text | list[Text]] = {
             str(name): value for name, value in (written or {}).items()
         }
@@ -142,7 +143,7 @@ def elements(key: Key, axes: Sequence[Axis], most: int) -> Iterator[Element]:
         yield Element(element_name(key.name, labels), labels, local)
 
 
-def checked_labels(name: str, labels: Sequence[Text], place: Place | None) -> list[str]:
+def checked_labels(name: str, labels: Sequence[Text], place: Place) -> list[str]:
     if not 0 < len(labels) <= limits.AXIS:
         raise ModelError(f"the axis '{name}' must have from 1 to {limits.AXIS:,} labels", place)
     seen: set[str | float] = set()

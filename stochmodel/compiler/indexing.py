@@ -115,7 +115,7 @@ class Indexing(Lowering):
         if written in axis.positions and written not in self.local:
             return written
         if isinstance(node, Name) and node.name not in self.local and not self.names.role(node.name):
-            hint = f"{axis.describe()} To range over them, write '[{written} in {axis.name}]' after the name."
+            hint = f"{axis.describe()} An index comes from the key, as in 'name[i in {axis.name}]'."
             hint = did_you_mean(written, [*self.local, *axis.labels], hint)
             raise self.error(f"'{written}' is neither an index nor a label of '{axis.name}'", node, hint)
         term = self.term(node)

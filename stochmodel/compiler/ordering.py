@@ -87,8 +87,7 @@ def _define_axis(names: Namespace, name: str) -> None:
     names.groups.axes[name] = None
     with names.problems.catch():
         if isinstance(written, list):
-            place = written[0].place if written else None
-            names.groups.add_axis(name, checked_labels(name, written, place))
+            names.groups.add_axis(name, checked_labels(name, written, names.groups.places[name]))
         elif (size := lower_setting(names, written, f"the size of the axis '{name}'")) is not None:
             if not (1 <= size <= limits.AXIS and abs(size - round(size)) < 1e-9):
                 hint = f"It must be a whole number from 1 to {limits.AXIS:,}, or a list of labels."

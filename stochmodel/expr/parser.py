@@ -141,7 +141,12 @@ class _Parser:
             self.close(token)
             return syntax.ListOf(token.start, self.last.end, tuple(items))
         if token.kind == "end":
-            raise _Fault(f"nothing follows '{self.last.text}'", self.last, "Complete it, or remove it.")
+            hint = (
+                "Write 5% as 0.05: '%' is the remainder."
+                if self.last.text == "%"
+                else "Complete it, or remove it."
+            )
+            raise _Fault(f"nothing follows '{self.last.text}'", self.last, hint)
         if token.kind == "stray":
             raise self.unexpected()
         hint = "A number, a name or '(' belongs here."

@@ -196,7 +196,9 @@ class _Reader:
             return ModelError(
                 "a tab is used for indentation", place, "YAML needs spaces: replace each tab by two."
             )
-        if "quoted scalar" in context and "escape" not in problem:
+        if "escape" in problem:
+            return ModelError("a backslash in double quotes starts an escape", place, "Use single quotes.")
+        if "quoted scalar" in context:
             return ModelError("this quote is never closed", opening, "Add the closing quote.")
         if "flow" in context:
             if place.text[place.column - 1 : place.column] == "[":
