@@ -148,6 +148,8 @@ class IndividualResolver(Resolver):
             )
             raise self.error(f"'{other.name}' and '{attribute.name}' have no state in common", node, hint)
         hint = remedy_for_state(self.names, attribute, label)
+        if isinstance(node, Call) and node.function.name == "own":
+            self.call(node)  # raises for the unknown attribute
         if isinstance(node, Call):
             hint = f"For a random state, write a mapping, as in {{{attribute.states[0]}: p, ...}}. {hint}"
         raise self.error(f"'{attribute.name}' has no state '{label}'", node, hint)

@@ -116,7 +116,7 @@ class Graph:
         self._options: dict[tuple[Class, tuple[float, ...]], list[tuple[int, bool, list[Option]]]] = {}
         self._stops: dict[tuple[float, ...], bool] = {}
         people = tuple(self._founders())
-        memory = self._seen(people, (0.0,) * len(self.counters) + (math.nan,) * len(self.peaks))
+        memory = (0.0,) * len(self.counters) + (math.nan,) * len(self.peaks)
         fresh = [(i, a) for i, p in enumerate(people) for a, start in enumerate(p.starts) if not start.value]
         self.initial = self._instant((people, memory), Start(KNOWN), 0.0, fresh)
         while self._pending:  # depth first, which meets a hopeless size soonest
@@ -167,7 +167,7 @@ class Graph:
 
     def _move(self, pending: _Pending, last: Start, probability: float, axes: int) -> Move:
         """To the standard form of a configuration, from one that had so many axes."""
-        people, memory = [person for person in pending[0] if person], pending[1]
+        people, memory = [person for person in pending[0] if person], self._seen(*pending)
         values = self._values(people, memory)
         if self._stopped(values):
             people = [Person(person.states, (Start(NONE),) * len(person.starts)) for person in people]
@@ -236,7 +236,7 @@ class Graph:
                     Person(tuple(states), tuple(starts)) if changes else None,
                     *people[who + 1 :],
                 )
-                yield (after, self._seen(after, counted if self.counters else memory)), probability
+                yield (after, counted), probability
 
     def _expand(self, node: Node) -> None:
         if self._stopped(node.values):
@@ -264,13 +264,18 @@ class Graph:
                 break
 
     def _refuse_ties(self, node: Node) -> None:
-        """The grid cannot order two stays that start together and end together."""
+        """The grid cannot tell which jumps are simultaneous, unless their times are known."""
         ends: set[tuple[Start, float]] = set()
         for clock in node.clocks:
             own = {(clock.start, age) for age in _atoms(clock.options) if clock.start.kind == AXIS}
             way = clock.options[0].way
-            if own & ends or (clock.redrawn and _atoms(clock.options)):
-                cause = "ties with another stay" if own & ends else "is redrawn and may end at a set age"
+            causes = {
+                "ties with another stay": own & ends,
+                "is redrawn and may end at a set age": clock.redrawn and _atoms(clock.options),
+                "may take no time, beside 'stop' or 'peak'": (clock.start, 0) in own
+                and (self.model.stop or self.peaks),
+            }
+            for cause in filter(causes.get, causes):
                 message = f"exact analysis cannot honour '{self.model.rows[way.row].name}', which {cause}"
                 raise UnsupportedError(message, way.law.place, SIMULATE)
             ends |= own
@@ -289,7 +294,7 @@ class Graph:
     ) -> Iterator[tuple[_Pending, bool, float]]:
         """Clocks decide whether to end now; their rows apply in order; then restarted ones decide."""
         values, draws = self._values(*pending), []
-        for who, person in enumerate(() if self._stopped(values) else pending[0]):
+        for who, person in enumerate(pending[0]):
             for attribute, _, options in self._clocks(person.states, values) if person else ():
                 start = person.starts[attribute] if person else Start(NONE)
                 if start.kind == KNOWN and options[0].law:
@@ -321,7 +326,7 @@ class Graph:
             following = []
             for now, restarted, p in cases:
                 person, values = now[0][who], self._values(*now)
-                running = self._clocks(person.states, values) if person and not self._stopped(values) else []
+                running = self._clocks(person.states, values) if person else []
                 if (who, attribute) in restarted or all(o.way is not way for *_, on in running for o in on):
                     following.append((now, restarted, p))
                 else:

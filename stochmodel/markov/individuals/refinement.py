@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 
@@ -29,6 +30,9 @@ _FEW_TIMES = 12  # so many output times become edges of the grid; between more, 
 _SECONDS, _MOST_SECONDS = 4.0, 20.0  # that a grid may take; and one of the least levels
 _UNENDED = 1e-8
 
+# The times at which runs end, and the probability by time and state.
+_Ends: TypeAlias = tuple[Floats, Floats]
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -36,7 +40,7 @@ class Solution:
 
     states: list[Node]
     laws: Floats  # by output time and state
-    ends: tuple[Floats, Floats]  # the times at which runs end, and the probability by time and state
+    ends: _Ends
     size: int
     error: float
 
@@ -161,7 +165,7 @@ class Refinement:
             laws[inside] = CubicSpline(edges[first : last + 1], values)(times[inside])
         return np.asarray(laws)
 
-    def _ends(self, edges: Floats, history: History) -> tuple[Floats, Floats]:
+    def _ends(self, edges: Floats, history: History) -> _Ends:
         """Runs end within a cell, on an edge, or at the last time."""
         before, after = history.before * self.ended, history.after * self.ended
         times = [0.0], (edges[:-1] + edges[1:]) / 2, edges[1:], edges[-1:]
@@ -169,8 +173,9 @@ class Refinement:
         return np.concatenate(times), np.vstack(gains) @ self.merge
 
     def solve(self) -> Solution:
-        solved: list[tuple[int, Floats, tuple[Floats, Floats]]] = []
-        limits: list[Floats] = []
+        timed = any("time" in term.reads for term in self.graph.model.outcomes.values())
+        solved: list[tuple[int, Floats, _Ends]] = []
+        limits: list[tuple[Floats, _Ends]] = []
         for level, edges in self._grids():
             history = March(self.graph, edges).run()
             solved.append((level, self._laws(edges, history), self._ends(edges, history)))
@@ -178,22 +183,24 @@ class Refinement:
                 continue
             (coarse, old, old_ends), (fine, new, new_ends) = solved[-2:]
             excess = coarse**2 / (fine**2 - coarse**2)
-            limits.append(new + excess * (new - old))
-            # The total variation bounds every event. The factors allow for a slow or uneven convergence.
-            changes = [np.abs(a - b).sum(axis=1).max() / 2 for a, b in pairwise(limits[-3:])]
+            weights = np.vstack([(1 + excess) * new_ends[1], -excess * old_ends[1]])
+            limits.append((new + excess * (new - old), (np.append(new_ends[0], old_ends[0]), weights)))
+            changes = [_distance(*pair, timed) for pair in pairwise(limits[-3:])]
+            # The factors allow for a slow or an uneven convergence.
             error = max(3 * changes[1], changes[0] / 2) if len(changes) == 2 else math.inf
             if error < TOLERANCE:
                 break
-        laws = np.maximum(limits[-1], 0)
-        ends = (
-            np.append(new_ends[0], old_ends[0]),
-            np.vstack([(1 + excess) * new_ends[1], -excess * old_ends[1]]),
-        )
-        unended = _UNENDED if self.graph.until == math.inf else 1e-10
+        laws, ends = np.maximum(limits[-1][0], 0), limits[-1][1]
+        error += _UNENDED if self.graph.until == math.inf else 1e-10
         return Solution(
-            self.states,
-            laws / laws.sum(axis=1)[:, None],
-            ends,
-            self._size(edges),
-            min(float(error) + unended, 1.0),
+            self.states, laws / laws.sum(axis=1)[:, None], ends, self._size(edges), min(error, 1.0)
         )
+
+
+def _distance(one: tuple[Floats, _Ends], other: tuple[Floats, _Ends], timed: bool) -> float:
+    """The total variation, which bounds every event; if `timed`, also the change in the duration's moments."""
+    distance = float(np.abs(one[0] - other[0]).sum(axis=1).max() / 2)
+    for power in (1, 2) if timed else ():
+        first, second = (float(times**power @ weights.sum(axis=1)) for _, (times, weights) in (one, other))
+        distance = max(distance, abs(first - second) / (second or 1))
+    return distance

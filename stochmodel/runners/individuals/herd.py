@@ -52,7 +52,8 @@ def introduce(plan: Plan, herd: Herd, state: Floats, slot: int, now: float) -> N
     for attribute in range(plan.attributes):
         entry = slot * plan.attributes + attribute
         state[plan.own_at + attribute] = herd.entries[entry, STATE]
-        state[plan.own_at + plan.attributes + attribute] = now - herd.entered[entry]
+        if plan.reads_since:  # in a large population, this is one more cache miss
+            state[plan.own_at + plan.attributes + attribute] = now - herd.entered[entry]
 
 
 @inlined

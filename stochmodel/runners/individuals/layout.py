@@ -62,6 +62,7 @@ class Plan(NamedTuple):
     timed_signals: bool
     sizes_at: int  # of the pools
     own_at: int  # the states of one individual; then the time spent in each, and the start of one stay
+    reads_since: bool
     prior: bool
     drawn_at: int  # when all kernels were last drawn from their priors
     frozen_at: int  # the variables when the population was last read

@@ -67,6 +67,8 @@ def advance(course: Course, plan: Plan, herd: Herd, rates: Rates, laws: Laws) ->
             if status == GOING:
                 herd.entries[entry, MARK] = 0
                 counts[WAITING] -= 1
+            elif _stops(course, now):  # laws need not hold where the run is over
+                status = GOING
         else:
             status, row, slot = _next_jump(course, plan, herd, rates)
         if row != NONE:
@@ -107,19 +109,27 @@ def _settle(course: Course, plan: Plan, herd: Herd, now: float) -> None:
             course.state[plan.drawn_at] = now
         for i in range(course.grid.shape[1] if plan.step else 0):
             course.state[plan.frozen_at + i] = course.state[i]
-    if shared.look(course, now):
-        shared.end_run(course, now, shared.STOPPED)
-    elif len(plan.signals):
+    if len(plan.signals):
         heed_signals(course, plan, herd, now)
+
+
+@inlined
+def _stops(course: Course, now: float) -> bool:
+    stops = shared.look(course, now)
+    if stops:
+        shared.end_run(course, now, shared.STOPPED)
+    return stops
 
 
 @inlined
 def _next_jump(course: Course, plan: Plan, herd: Herd, rates: Rates) -> tuple[int, int, int]:
     """Move on to whatever comes next. Returns a status and, if that is a jump, its row and its slot."""
     now, due = course.clock[NOW], herd.dues[0] if herd.counts[QUEUED] else math.inf
+    if due > now and _stops(course, now):  # all the jumps of one instant come first
+        return GOING, NONE, NONE
     planned = min(due, herd.reading[0])
     limit = min(planned, course.until)
-    time, branch = thinning.next_jump(course, rates, now, limit)
+    time, branch = thinning.next_jump(course, rates, now, limit) if due > now else (now, NOTHING)
     at_rest = (branch == NEVER or time == limit == math.inf) and planned == math.inf
     if time > limit:
         time, branch = limit, NOTHING
@@ -135,7 +145,8 @@ def _next_jump(course: Course, plan: Plan, herd: Herd, rates: Rates) -> tuple[in
     if branch == INVALID:
         return shared.BAD_RATE, NONE, NONE
     if branch < 0 and time == course.until and min(due, change) > time:
-        shared.end_run(course, time, shared.STOPPED if shared.look(course, time) else shared.REACHED_UNTIL)
+        if not _stops(course, time):
+            shared.end_run(course, time, shared.REACHED_UNTIL)
         return GOING, NONE, NONE
     if not shared.take_step(course):
         return shared.TOO_MANY_STEPS, NONE, NONE

@@ -257,6 +257,8 @@ class Planner:
         stays[list(shares), SHARES] = addresses[1 : 1 + len(shares)]
         rows[:, EFFECT] = addresses[1 + len(shares) :]
         views, cell_starts, cell_variables = self._views()
+        effects = (*self._row_tables[2], *(law.args for law in self.laws))
+        read = terms.indices((term for effect in effects for term in effect), "state")
         return Plan(
             attributes=self.width,
             first_stay=integers(self.first_stay),
@@ -274,6 +276,7 @@ class Planner:
             timed_signals=bool(self.switches),
             sizes_at=self.sizes_at,
             own_at=self.own_at,
+            reads_since=any(0 <= i - self.own_at - self.width < self.width for i in read),
             prior=self.model.prior,
             drawn_at=self.drawn_at,
             frozen_at=self.frozen_at,
