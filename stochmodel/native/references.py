@@ -27,7 +27,10 @@ T = TypeVar("T")
 
 
 def by_reference(record: T) -> T:
-    """A stand-in with the same fields, valid until the calling loop returns. Only for loops that are lean."""
+    """A stand-in with the same fields, valid until the calling loop returns. Only for loops that are lean.
+
+    The caller must hand it straight to a helper: numba would drop the caller's own writes to it as dead.
+    """
     return record
 
 

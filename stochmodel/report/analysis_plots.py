@@ -34,7 +34,8 @@ def analysis_figure(analysis: Analysis) -> Figure:
         raise UsageError("--plot has nothing to draw", hint=hint)
     shown = found[:MOST_PANELS]
     part = f" (the first {len(shown)} of {len(found)} plots; --show picks others)" * (len(shown) < len(found))
-    figure, axes = panels(f"{analysis.model.name}: exact analysis{part}", len(shown))
+    solution = "exact" if analysis.error is None else "numerical"
+    figure, axes = panels(f"{analysis.model.name}: {solution} analysis{part}", len(shown))
     figure.set_figheight(figure.get_figheight() * 1.12)
     for (title, draw), panel in zip(shown, axes, strict=True):
         panel.set_title(literal(title), loc="left", fontweight="bold", fontsize=11)

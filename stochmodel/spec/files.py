@@ -91,6 +91,6 @@ def _encodings(data: bytes) -> list[str]:
         if data.startswith(mark):
             return [encoding]
     head = data[:1000]
-    if b"\0" in head:  # UTF-16 without a mark: the high byte of most characters is zero
+    if head.count(0) > len(head) / 8:  # UTF-16 without a mark: the high byte of most characters is zero
         return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
     return ["utf-8", "cp1252"]
