@@ -23,7 +23,7 @@ _CONNECT_SECONDS = 4
 _POLL_SECONDS = 0.1
 _COUNT_SECONDS = 1.0  # between counts of the workers
 _QUIET_SECONDS = 3.0
-_BATCH_SECONDS = 0.4
+_BATCH_SECONDS = 1.0
 _SMALL_PARCEL = 2**16
 _INSTALL = f"The scheduler and every worker need stochmodel {__version__} installed."
 

@@ -31,7 +31,7 @@ _BLOCK, _LARGE_BLOCK = 2**18, 2**22
 _SERIES_CHUNK, _SERIES_TALLY = 2**19, 2**20
 _OUTCOME_CHUNK, _OUTCOME_TALLY = 2**19, 2**20
 _LEAST_CHUNK, _MOST_CHUNK = 128, 2**17
-_IN_TRANSIT = 2**23  # values in one answer of a Dask worker
+_IN_TRANSIT = 2**24  # values in one answer of a Dask worker
 
 
 @dataclass(frozen=True)
