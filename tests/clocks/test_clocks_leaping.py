@@ -42,13 +42,34 @@ def test_a_cohort_of_a_billion_has_its_mean_and_spread():
     assert series["N"].sd == pytest.approx(np.sqrt(1e9 * left * (1 - left)), rel=0.2)
 
 
+def prevalence(survival, times, step=2**-9):
+    """Kermack and McKendrick's renewal equation for SIR with 10^5 cases, by the trapezoidal rule."""
+    count = round(max(times) / step)
+    first, later = survival(step * np.arange(count + 1)), survival(step * (np.arange(count) + 0.5))
+    susceptible, infected, new = 1e8, np.full(count + 1, 1e5), np.zeros(count)
+    for k in range(count):
+        for _ in range(3):
+            new[k] = -susceptible * math.expm1(-2e-8 * step * (infected[k] + infected[k + 1]) / 2)
+            infected[k + 1] = 1e5 * first[k + 1] + new[: k + 1] @ later[k::-1]
+        susceptible -= new[k]
+    return infected[[round(time / step) for time in times]]
+
+
 @pytest.mark.parametrize(
-    "stay", ["fixed(1)", "gamma(shape=2.5, mean=1)", "empirical([0.2, 0.5, 0.9, 1.5, 1.9])"]
+    ("stay", "survival"),
+    [
+        ("fixed(1)", lambda age: age < 1),
+        ("gamma(shape=2.5, mean=1)", stats.gamma(2.5, scale=0.4).sf),
+        ("weibull(shape=0.7, scale=0.8)", stats.weibull_min(0.7, scale=0.8).sf),
+        (
+            "empirical([0.25, 0.5, 1, 1.5, 1.75])",
+            lambda age: (age < np.c_[[0.25, 0.5, 1, 1.5, 1.75]]).mean(0),
+        ),
+    ],
 )
-def test_an_epidemic_follows_its_limit(run, leap, stay):
-    model, times = SIR.format(cases=1e5, stay=stay), [1, 3, 6, 9]
-    result, limit = leap(model, 5, at=times), run(model, at=times, method="ode")
-    assert result.series["I"].mean == pytest.approx(limit.series["I"].mean, rel=0.015)
+def test_an_epidemic_follows_its_limit(leap, stay, survival):
+    result = leap(SIR.format(cases=1e5, stay=stay), 10, at=[1, 3, 6, 9])
+    assert result.series["I"].mean == pytest.approx(prevalence(survival, result.time), rel=0.015)
     assert (sum(result.paths.values()) == 1e8 + 1e5).all()
 
 

@@ -99,10 +99,33 @@ def _advance(
     leap: Leap,
     stride: Stride,
 ) -> int:
-    course, clocks, calendar = by_reference(course), by_reference(clocks), by_reference(calendar)
-    tables, rates, effects = by_reference(tables), by_reference(rates), by_reference(effects)
-    events, sizing, leap = by_reference(events), by_reference(sizing), by_reference(leap)
-    stride = by_reference(stride)
+    return _loop(
+        by_reference(course),
+        by_reference(clocks),
+        by_reference(calendar),
+        by_reference(tables),
+        by_reference(rates),
+        by_reference(effects),
+        by_reference(events),
+        by_reference(sizing),
+        by_reference(leap),
+        by_reference(stride),
+    )
+
+
+@inlined
+def _loop(
+    course: Course,
+    clocks: Clocks,
+    calendar: Calendar,
+    tables: Tables,
+    rates: Rates,
+    effects: Effects,
+    events: Interventions,
+    sizing: Sizing,
+    leap: Leap,
+    stride: Stride,
+) -> int:
     while shared.take_fuel(course):
         if not course.control[shared.RUNNING]:
             if not next_run(course, clocks, events):

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stochmodel.compiler.draws import Block
 from stochmodel.compiler.model import Branch, CompartmentModel, Transition, Variable
@@ -16,7 +18,7 @@ from stochmodel.expr.terms import Term
 from stochmodel.laws.table import LawSet
 from stochmodel.runners.clocks import heaps
 from stochmodel.runners.clocks.layout import Clocks
-from stochmodel.runners.course import Course, Integers
+from stochmodel.runners.course import Course
 from stochmodel.runners.looping import compressed, integers, padded
 
 FIRST_CAPACITY = 1024
@@ -34,9 +36,9 @@ def _age_law(variable: Variable) -> Distribution:
     return variable.age
 
 
-def table(rows: Sequence[Sequence[float]], dtype: type = np.int64) -> Integers:
+def table(rows: Sequence[Sequence[float]], dtype: type = np.int64) -> NDArray[Any]:
     """A table that a loop may write to."""
-    flat: Integers = padded(len(rows) * len(rows[0]), dtype)
+    flat: NDArray[Any] = padded(len(rows) * len(rows[0]), dtype)
     flat[:] = np.ravel(rows)
     return flat.reshape(len(rows), -1)
 
@@ -66,7 +68,7 @@ class Plan:
     def value(self, term: Term) -> float:
         return known_value(self.model, term)
 
-    def _touches(self, branch: Branch) -> list[tuple[int, int]]:
+    def _touches(self, branch: Branch) -> list[tuple[int, float]]:
         needs = dict(branch.needs)
         changed = {*needs, *(i for i, _ in branch.effect)}
         return [(pool, needs.get(i, 0)) for pool, i in enumerate(self.sources) if i in changed]

@@ -70,9 +70,29 @@ def _advance(
     events: Interventions,
     fired: Floats,
 ) -> int:
-    course, clocks, calendar = by_reference(course), by_reference(clocks), by_reference(calendar)
-    memo, draws, effects = by_reference(memo), by_reference(draws), by_reference(effects)
-    events = by_reference(events)
+    return _loop(
+        by_reference(course),
+        by_reference(clocks),
+        by_reference(calendar),
+        by_reference(memo),
+        by_reference(draws),
+        by_reference(effects),
+        by_reference(events),
+        fired,
+    )
+
+
+@inlined
+def _loop(
+    course: Course,
+    clocks: Clocks,
+    calendar: Calendar,
+    memo: Memo,
+    draws: Draws,
+    effects: Effects,
+    events: Interventions,
+    fired: Floats,
+) -> int:
     while shared.take_fuel(course):
         if not course.control[shared.RUNNING]:
             if not next_run(course, clocks, events):
