@@ -46,7 +46,7 @@ def sir(size: int, runs: int) -> None:
     )
 
 
-def herd(runs: int = 1000) -> None:
+def herd(runs: int = 500) -> None:
     small, large = (stochmodel.load(HERD, {"scale": scale}) for scale in (1, 10))
     one, ten = best_times(
         lambda: run(small, runs), lambda: run(large, runs), rounds=3, clock=time.process_time
@@ -67,8 +67,8 @@ def memory(scale: int = 10_000) -> None:
 
 
 if __name__ == "__main__":
-    sir(100, 200_000)
-    sir(1000, 20_000)
-    sir(100_000, 200)
+    sir(100, 100_000)
+    sir(1000, 10_000)
+    sir(100_000, 100)
     herd()
     memory()

@@ -191,10 +191,22 @@ def test_a_count_may_read_a_drawn_parameter():
     assert values["extra"].any() and (values["extra"] == values["expected"]).all()
 
 
-def test_a_run_depends_only_on_its_number(tmp_path):
-    alone = run("bvd_herd", runs=6, until=700).values
-    others = run("bvd_herd", runs=40, at="3,700", until=700, workers=2).values
-    logged = run("bvd_herd", runs=6, until=700, firings=tmp_path / "f.csv").values
+CYCLE = one_attribute(
+    [
+        {"from": "A", "to": "B", "per_capita": 0.1},
+        {"from": "B", "to": "A", "after": "gamma(shape=2, mean=count(x == B))"},
+        {"from": "B", "per_capita": 0.01},
+    ],
+    20,
+    outcomes={"area": "integral(count(x == B))"},
+)
+
+
+@pytest.mark.parametrize("model", ["bvd_herd", CYCLE])
+def test_a_run_depends_only_on_its_number(tmp_path, model):
+    alone = run(model, runs=6, until=700).values
+    others = run(model, runs=40, at="3,700", until=700, workers=2).values
+    logged = run(model, runs=6, until=700, firings=tmp_path / "f.csv").values
     for name, values in alone.items():
         np.testing.assert_array_equal(values, others[name][:6])
         np.testing.assert_array_equal(values, logged[name])

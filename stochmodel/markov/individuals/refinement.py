@@ -198,7 +198,7 @@ class Refinement:
 
 
 def _distance(one: tuple[Floats, _Ends], other: tuple[Floats, _Ends], timed: bool) -> float:
-    """The total variation, which bounds every event; if `timed`, also the change in the duration's moments."""
+    """The total variation, which bounds every event; if `timed`, also that in the duration's moments."""
     distance = float(np.abs(one[0] - other[0]).sum(axis=1).max() / 2)
     for power in (1, 2) if timed else ():
         first, second = (float(times**power @ weights.sum(axis=1)) for _, (times, weights) in (one, other))

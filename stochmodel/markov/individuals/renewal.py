@@ -114,7 +114,7 @@ class March:
     def _view(self, part: _Part, cell: int) -> Floats:
         older = [slice(cell)] * (self.nodes[part.node].axes - part.fresh)
         where: Any = (*older, *[slice(cell, cell + 1)] * part.fresh, ...)
-        return self.mass[part.node][where]
+        return np.asarray(self.mass[part.node][where])
 
     def _jumps(
         self, node: Node, fresh: int, mass: Floats, cell: int, point: int, following: dict[_Part, Floats]

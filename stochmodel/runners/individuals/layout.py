@@ -24,7 +24,7 @@ NEEDS_ROOM, BAD_STAY, BAD_LAW, BAD_JUMP, TOO_MANY = range(OWN_STATUS, OWN_STATUS
 POOLS, SHARES, RACERS, KERNEL, CLOCKS_END, ONE_LAW, STRIDES = range(7)
 # Columns of `clocks`, and of `branches`.
 ROW, LAW = range(2)
-SOURCE = 1
+SOURCE, ALIKE = 1, 2  # the pool, and whether only their ids tell its members apart
 # Columns of `rows`. EFFECT computes whether the row is valid, its count, and the options of its choices.
 ATTRIBUTE, EFFECT, CHANGES, BIRTHS, LITTER, COUNTER = range(6)
 # Columns of `choices`, after ATTRIBUTE. An option is a state and its probability.

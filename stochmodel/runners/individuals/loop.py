@@ -21,6 +21,7 @@ from stochmodel.runners.individuals.herd import introduce, mark, set_due, stay_o
 from stochmodel.runners.individuals.jumps import apply_row, bear
 from stochmodel.runners.individuals.layout import (
     AFFECTED,
+    ALIKE,
     BAD_LAW,
     BAD_STAY,
     CLOCK,
@@ -155,6 +156,10 @@ def _next_jump(course: Course, plan: Plan, herd: Herd, rates: Rates) -> tuple[in
         row, pool, entry = plan.branches[branch, ROW], plan.branches[branch, SOURCE], NONE
         if pool != NONE:
             position = int(uniform(course.stream) * herd.pools[pool, SIZE])
+            if plan.branches[branch, ALIKE] and not len(
+                herd.log
+            ):  # any will do, and the last is in the cache
+                position = herd.pools[pool, SIZE] - 1
             entry = int(herd.members[herd.pools[pool, START] + position])
     elif time == due < change:
         row, entry = NONE, int(herd.queue[0])

@@ -259,12 +259,18 @@ class Planner:
         views, cell_starts, cell_variables = self._views()
         effects = (*self._row_tables[2], *(law.args for law in self.laws))
         read = terms.indices((term for effect in effects for term in effect), "state")
+        reads_since = any(0 <= i - self.own_at - self.width < self.width for i in read)
+        plain = self.width == 1 and not reads_since
+        branches = [
+            (way.row, pool, plain and pool != NONE and not self.pools[pool][0].clocks)
+            for way, pool in self.branches
+        ]
         return Plan(
             attributes=self.width,
             first_stay=integers(self.first_stay),
             stays=stays,
             clocks=clocks,
-            branches=_table([(way.row, pool) for way, pool in self.branches], 2),
+            branches=_table(branches, 3),
             rows=rows,
             founders=len(self.model.rows),
             choices=choices,
@@ -276,7 +282,7 @@ class Planner:
             timed_signals=bool(self.switches),
             sizes_at=self.sizes_at,
             own_at=self.own_at,
-            reads_since=any(0 <= i - self.own_at - self.width < self.width for i in read),
+            reads_since=reads_since,
             prior=self.model.prior,
             drawn_at=self.drawn_at,
             frozen_at=self.frozen_at,
