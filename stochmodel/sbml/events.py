@@ -135,7 +135,7 @@ class Events:
 
     def _find_periods(self) -> None:
         for event, item, first, period in self.counters:
-            setters = {other.element.getId() for other in self.events if item.live in other.values}
+            setters = {id(other.element) for other in self.events if item.live in other.values}
             valid = self.symbols.value(first) >= 0 and self.symbols.value(period) > 0
             if valid and self.symbols.uses[item.id] == 2 and len(setters) == 1 and len(event.values) > 1:
                 self.events = [e for e in self.events if e is event or e.element is not event.element]

@@ -81,7 +81,7 @@ class SbmlFile:
             raise ModelError("the file is empty", Place(self.label, 1, 1))
         parser = expat.ParserCreate(namespace_separator=" ")
         open_tags: list[str] = []
-        children = [0]
+        children, heights = [0], [0]
 
         def here() -> Place:
             return self.at(parser.CurrentLineNumber, parser.CurrentColumnNumber)
@@ -96,15 +96,18 @@ class SbmlFile:
             children[-1] += 1
             if len(open_tags) >= _MOST_DEPTH:
                 raise ModelError(f"nesting deeper than {_MOST_DEPTH:,} levels", here())
-            if children[-1] > _MOST_OPERANDS + 1 and open_tags[-1] == "apply":
-                hint = "Give parts of it assignment rules of their own."
-                raise ModelError(f"an operator with more than {_MOST_OPERANDS:,} operands", here(), hint)
             open_tags.append(tag.rpartition(" ")[2])
             children.append(0)
+            heights.append(0)
 
         def end(tag: str) -> None:
-            open_tags.pop()
-            children.pop()
+            operands, height = children.pop(), heights.pop()
+            if open_tags.pop() == "apply":  # libsbml makes nested pairs of its operands
+                height += max(operands - 2, 0)
+            if height > _MOST_OPERANDS:
+                hint = "Give parts of it assignment rules of their own."
+                raise ModelError(f"a chain of more than {_MOST_OPERANDS:,} operations", here(), hint)
+            heights[-1] = max(heights[-1], height)
 
         def doctype(*parts: object) -> None:
             raise ModelError("a DOCTYPE has no place in SBML", replace(here(), column=1), "Remove it.")

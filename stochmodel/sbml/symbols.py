@@ -204,6 +204,8 @@ class Symbols:
 
     def _resolve_rule(self, item: Symbol, live: Term, start: Term, frozen: Term) -> None:
         item.written, item.live, item.start, item.frozen = live, live, start, frozen
+        if length(live) > MOST_TERMS:
+            raise too_long(self.file, item.origin)
         if item.kind == "reaction":
             return
         item.live = apply("named", live, name=item.name)

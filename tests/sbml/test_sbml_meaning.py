@@ -249,3 +249,27 @@ def test_a_long_sum_is_read(sbml):
     model.species("X", 0)
     model.reaction("feed", {}, {"X": 1}, " + ".join(map(str, range(1500))))
     assert solve(model, [1])["X"] == approx([np.arange(1500).sum()])
+
+
+@pytest.mark.parametrize(("level", "version"), [(2, 1), (2, 3), (2, 5), (3, 1)])
+def test_other_versions(sbml, level, version):
+    model = sbml(level, version)
+    model.species("X", 0)
+    model.parameter("n", 3)
+    product = model.reaction("burst", {}, {"X": 6}, "1", fast=False).getProduct(0)
+    if level == 2:
+        product.unsetStoichiometry()
+        model._fill(product.createStoichiometryMath(), "2 * n")
+    model.event("halve", "time >= 1", {"X": "X / 2"})
+    assert solve(model, [2])["X"] == approx([9])
+
+
+def test_a_drawing_is_no_obstacle(sbml):
+    model = sbml()
+    model.clock()
+    model.document.enablePackage("http://www.sbml.org/sbml/level3/version1/layout/version1", "layout", True)
+    model.document.setPackageRequired("layout", False)
+    layout = model.model.getPlugin("layout").createLayout()
+    layout.setId("picture")
+    layout.getDimensions().setWidth(100)
+    assert solve(model, [2])["clock"] == approx([2])

@@ -68,6 +68,7 @@ def test_unsupported_features(sbml, add, named, tag):
         ("</listOfSpecies>", "", "not well-formed", 55),
         ('level2/version4" level="2" version="4"', 'level1" level="1" version="2"', "Level 1", 2),
         ("<sbml ", '<!DOCTYPE sbml [<!ENTITY a "b">]>\n<sbml ', "DOCTYPE", 2),
+        ("<ci>Km</ci>", "<apply><plus/>" * 2 + ("<cn>1</cn>" * 3000 + "</apply>") * 2, "chain", 27),
         ("<sbml ", "<html ", "not SBML", 2),
         ("<cn>20</cn>", "<apply><abs/>" * 2000 + "<cn>2</cn>" + "</apply>" * 2000, "nesting", 44),
     ],
