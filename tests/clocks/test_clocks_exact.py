@@ -248,7 +248,7 @@ def test_large_simulations_approach_the_limit():
         ("{count: 2, age: exponential(mean=1)}", "after: fixed(5)", ModelError, "can be 5 or more"),
         ("{count: 1 + poisson(1), age: 9}", "after: fixed(5)", RunError, "no one lasts past the age 9"),
         ("2", "to: X, after: fixed(0)", ModelError, "cycle of stays of length zero"),
-        ("2", "to: X, after: fixed(max(0, 2 - t))", RunError, "cycle of stays of length zero"),
+        ("2", "to: X, after: fixed(2 - t)", RunError, "cycle of stays of length zero"),
         ("2", "to: X, after: fixed(3 - 2 * t)", RunError, "fixed in 'after' of 'go' is -3"),
         ("2", "to: {X: t, Y: 1 - t}, after: fixed(2)", RunError, "probability of 'X' in 'to' of 'go' is 2"),
         ("1e9", "after: fixed(1)", ModelError, "--method tau"),

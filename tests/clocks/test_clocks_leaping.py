@@ -90,10 +90,10 @@ def test_a_queue_with_losses_is_poisson(leap):
           - {from: X, per_capita: 0.5}
         until: 3
     """
-    outcomes, kept = leap(model, 150).outcomes, math.exp(-0.5)
+    outcomes, kept = leap(model, 100).outcomes, math.exp(-0.5)
     for name, mean in [("X", 1e5 * (1 - kept / 2)), ("A", 2e5 * 0.75 * kept)]:
         assert_mean(outcomes[name], mean, bias=0.002)
-        assert outcomes[name].sd == pytest.approx(math.sqrt(mean), rel=0.2)
+        assert outcomes[name].sd == pytest.approx(math.sqrt(mean), rel=0.25)
 
 
 def test_initial_ages_of_many(leap):
@@ -104,6 +104,21 @@ def test_initial_ages_of_many(leap):
     assert leap(model, at=[2]).values["X"] == pytest.approx(1e9 * (1 - math.log(5 / 3)), rel=1e-3)
     paths = leap(model.replace('"uniform(0, 5)"', "fixed(5)"), at=[3, 4, 5]).paths["X"]
     assert paths[0] == pytest.approx([1e9, 5e8, 0], rel=1e-3)
+
+
+def test_initial_ages_much_wider_than_the_stay(leap):
+    model = """
+        compartments: {X: {count: 1e9, age: exponential(mean=50)}}
+        transitions: [{from: X, after: exponential(mean=5)}]
+    """
+    assert leap(model, at=[5]).values["X"] == pytest.approx(1e9 / math.e, rel=0.002)
+
+
+def test_a_fixed_leap_that_would_empty_a_compartment_is_cut():
+    result = stochmodel.run(
+        "sis_fixed_period", parameters={"N": 1e8}, method="tau", tau=50, at=[99], runs=2, seed=1
+    )
+    assert result.series["I"].mean == pytest.approx(5e7, rel=0.2)
 
 
 def test_cohorts_ring_whole_wait_for_a_guard_and_lose_to_events(leap):

@@ -151,7 +151,7 @@ def _deposit(
             if smooth == 0:  # anyone left is so by rounding
                 cells.add(calendar, clock, start, finish, own, near)
                 continue
-        _spread(calendar, stream, clock, ages, tails[plane], rows, own, since, now, tolerance)
+        _spread(calendar, stream, clock, ages, tails[plane], rows, own, since, now, survivors, tolerance)
     cells.add(calendar, first, math.inf, math.inf, count, 0)
 
 
@@ -166,12 +166,15 @@ def _spread(
     count: float,
     since: float,
     now: float,
+    survivors: bool,
     tolerance: float,
 ) -> None:
     """Walk along time, in cells as long as the rings are even in, until everyone has one."""
     left, span, floor, near, made = now, now - since, 0.01 / count, 0, 0
     tail, row = mean_tail(ages, tails, rows, 0, 0.0, span)
-    scale, width, grow = 1 / tails[0], 2.0 ** np.ceil(math.log2(span)) if span else 1.0, True
+    # A leap resolves nothing shorter than itself, but a range of initial ages may be longer than the stay.
+    scale, finest = (1 / tail, 0.0) if survivors else (1 / tails[0], span / 2)
+    width = 2.0 ** np.ceil(math.log2(span)) if span else 1.0
     while count > 0:
         right = next_multiple(left, width)
         inner = left + PROBE * (right - left)
@@ -182,7 +185,7 @@ def _spread(
         allowed = tolerance * allowance(1 - rest * scale, tail * scale) + floor
         if (
             (error > allowed or mass * scale > 2 * MOST_MASS)
-            and width > max(span / 2, 1e-14 * left, 1e-300)
+            and width > max(finest, 1e-14 * left, 1e-300)
             and made < _MOST_CELLS
         ):
             width /= 2

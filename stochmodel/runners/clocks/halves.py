@@ -22,6 +22,7 @@ from stochmodel.runners.clocks.layout import (
     POOL,
     READ_AT,
     SINCE,
+    SOURCE,
     Clocks,
 )
 from stochmodel.runners.clocks.leap_plan import FROM, UNTIL, Stride
@@ -50,20 +51,18 @@ def carry_on(
     if phase == LANDING:
         clocks.agenda[PHASE] = BETWEEN_LEAPS
         return _land(course, clocks, calendar, effects, leap, stride)
+    # Midway, those ring who entered in the first half and have already stayed long enough.
+    since, until = start if phase == FIRST_HALF else middle, end if phase == SECOND_HALF else middle
+    for clock in range(len(clocks.rows)):
+        clocks.on[clock] *= not stride.critical[clock]
+    if not cells.gather_individuals(course, clocks, calendar, until):
+        return shared.PAUSED
+    _ring(course, clocks, calendar, effects, sizing, leap, stride, since, until)
     if phase == MIDWAY:
         _turn(course, clocks, rates, sizing, leap, stride, middle)
     else:
-        since, until = (start, middle) if phase == FIRST_HALF else (middle, end)
-        for clock in range(len(clocks.rows)):
-            clocks.on[clock] *= not stride.critical[clock]
-        if not cells.gather_individuals(course, clocks, calendar, until):
-            return shared.PAUSED
-        _ring(course, clocks, calendar, effects, sizing, leap, stride, since, until)
-        course.clock[shared.NOW], clocks.entry[SINCE], clocks.entry[READ_AT] = (
-            until,
-            since,
-            (since + until) / 2,
-        )
+        course.clock[shared.NOW], clocks.entry[SINCE] = until, since
+        clocks.entry[READ_AT] = (since + until) / 2
         cells.let_newcomers_in(clocks)
     if phase != SECOND_HALF:
         _fire(course, clocks, rates, effects, sizing, leap, (end - start) / 2, phase == MIDWAY)
@@ -96,6 +95,7 @@ def _ring(
         if not stride.critical[clock]:
             cells.gather(calendar, course.stream, clock, until)
         first, count = clocks.rows[clock, BRANCH], calendar.cells[clock, 0, COUNT]
+        count = min(count, course.state[clocks.pools[clocks.rows[clock, POOL], SOURCE]])
         if clocks.on[clock] and count and running.read_shares(course, clocks, clock, since):
             total = 0.0
             for k in range(clocks.rows[clock, BRANCHES]):

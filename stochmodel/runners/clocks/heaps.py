@@ -36,8 +36,9 @@ def make_heaps(capacities: Integers, linked: bool) -> Heaps:
 def enlarged(heaps: Heaps, capacities: Integers) -> Heaps:
     larger = make_heaps(capacities, linked=bool(len(heaps.owners)))
     for start, end, base in zip(heaps.bases, heaps.bases[1:], larger.bases, strict=False):
-        for old, new in zip(heaps[1:], larger[1:], strict=True):
-            new[base : base + end - start] = old[start:end]
+        old, new = slice(start, end), slice(base, base + end - start)
+        larger.times[new] = heaps.times[old]
+        larger.owners[new], larger.slots[new] = heaps.owners[old], heaps.slots[old]
     return larger
 
 

@@ -84,6 +84,15 @@ def _expect(
 
 
 @inlined
+def _time_to_empty(course: Course, sizing: Sizing) -> float:
+    soonest = math.inf
+    for i in range(len(sizing.drift)):
+        if sizing.drift[i] < 0:
+            soonest = min(soonest, course.state[i] / -sizing.drift[i])
+    return soonest
+
+
+@inlined
 def _is_steady(course: Course, sizing: Sizing, stride: Stride, now: float, end: float) -> bool:
     ends, share = stride.drift_bounds, 0.5 if sizing.fixed else sizing.epsilon / 3
     call(stride.drifts, course.state, course.inputs, now, np.nextafter(end, 0.0), ends)
@@ -126,7 +135,10 @@ def plan_leap(
         if total <= least * critical or total * min(length, ring - now) < least:
             break
         longest, trend = leap_size.longest_leap(course, rates, sizing, now)
-        longest = sizing.fixed or min(longest, 2 * sizing.epsilon * turnover)
+        if sizing.fixed:
+            longest = min(longest, turnover, _time_to_empty(course, sizing))
+        else:
+            longest = min(longest, 2 * sizing.epsilon * turnover)
         if longest < 0.8 * (end - now):
             length = longest
         elif not (
