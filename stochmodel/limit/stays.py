@@ -159,10 +159,16 @@ def loss_rate(model: CompartmentModel, branch: Branch, compartment: int, least: 
     if transition.timing == "per_capita" and isinstance(transition.law, Term):
         return select(transition.guard, shared_out(transition.law, branch), 0)
     count = apply("max", variable(compartment), least)
-    rate = terms.substitute(
-        [mean_flow(model, branch).rate],
-        lambda x: count if x.op == "state" and x.index == compartment else None,
-    )[0]
+
+    def visit(term: Term, args: list[Term]) -> Term:
+        if term.op == "state" and term.index == compartment:
+            return count
+        return apply(term.op, *args) if args else term
+
+    def is_kept(term: Term) -> bool:  # a condition must stay the same surface as in the flow itself
+        return term.op in (*terms.COMPARISONS.values(), "holds") or "state" not in term.reads
+
+    rate = terms.fold([mean_flow(model, branch).rate], visit, closed=is_kept)[0]
     return rate * dict(branch.needs)[compartment] / count
 
 

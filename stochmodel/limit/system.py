@@ -150,7 +150,14 @@ class System:
 
     @cached_property
     def outlook(self) -> Outlook:
-        timed = [f.where_occupied(f.sources) for f in self.flows[: self.firings] if "time" in f.rate.reads]
+        # All that time alone can do to a clock is to open its guard.
+        flows = [flow for flow, has_rate in zip(self.flows, self.has_rate, strict=False) if has_rate]
+        flows += [
+            Flow(t.guard, (), (t.source,))
+            for t in self.model.transitions
+            if t.timing == "after" and t.source is not None
+        ]
+        timed = [flow.where_occupied(flow.sources) for flow in flows if "time" in flow.rate.reads]
         return Outlook(self.model, timed)
 
     @cached_property

@@ -194,6 +194,24 @@ def test_a_clock_waits_for_its_guard(path):
     assert path(model, "Y", [4.9, 5, 7]) == approx([0, released, later], rel=1e-6)
 
 
+def test_without_until_the_run_waits_for_a_late_guard(final):
+    outcomes = final(stay("fixed(1)", "outcomes: {T: t}", keys=", when: t >= 70"))
+    assert outcomes == {"X": 0, "Y": 100, "Z": 0, "T": 70}
+
+
+@pytest.mark.parametrize(("law", "overflow"), [("fixed(2)", "900"), ("erlang(stages=2, mean=2)", "9 * X")])
+def test_an_overflow_holds_a_stay_at_its_threshold(solve, law, overflow):
+    more = f"  arrive: {{to: X, propensity: 100}}\n  spill: {{from: X, propensity: {overflow}, when: X > 50}}"
+    series = solve(stay(law, more, 0), at=[29, 30]).series
+
+    def ringing(loss):
+        return 100 * (math.exp(-2 * loss) if "fixed" in law else (1 + loss) ** -2)
+
+    loss = brentq(lambda loss: 100 - ringing(loss) - 50 * loss, 0.1, 9)
+    assert series["X"].mean == approx([50, 50])
+    assert np.diff(series["Y"].mean) == approx([ringing(loss)], rel=1e-5)
+
+
 def test_those_who_wait_fill_the_places_as_they_fall_free(solve):
     model = stay("fixed(1)", "  discharge: {from: Y, to: Z, per_capita: 1}", keys=", when: Y < 20")
     series = solve(model, at=[1, 3, 6]).series

@@ -40,6 +40,7 @@ class Past:
         self.compartment, self.inputs = layout.stay.compartment, system.law_inputs(layout)
         self.kernels: dict[tuple[float, ...], Kernel] = {}
         self.streams: list[Stream] = []
+        self.rings, self.rows = np.array(layout.rings), np.array([layout.entries, layout.level])
         self.out = np.zeros(1 + len(layout.rings))
         self.end, self.level = 0.0, 0.0
         self.counted = [0.0, 0.0]  # the two unknowns at `end`
@@ -87,7 +88,7 @@ class Past:
 
     def restart(self, state: Floats) -> None:
         """Count from 0 again, so that small increments keep their digits."""
-        state[[self.layout.entries, self.layout.level]] = 0
+        state[self.rows] = 0
         self.counted, self.trends, self.last = [0.0, 0.0], None, None
         current = self.current()
         self.streams = [
@@ -96,12 +97,9 @@ class Past:
 
     def weigh(self, now: float, *, content: bool = False, drafted: bool = False) -> Floats:
         """The number present if `content` is asked for, then each clock's flow, at the point in the field."""
-        out, streams, unknowns = self.out, self.streams, self.field.unknowns
-        gained, lost = (
-            unknowns[self.layout.entries] - self.counted[0],
-            unknowns[self.layout.level] - self.counted[1],
-        )
-        out[:] = 0
+        out, streams, read = self.out, self.streams, self.field.unknowns.item
+        gained, lost = read(self.layout.entries) - self.counted[0], read(self.layout.level) - self.counted[1]
+        out.fill(0)
         if not drafted and now > self.end and (content or streams[-1].kernel.has_density):
             self._draft_ahead(now, gained, lost)
             drafted = True
@@ -128,13 +126,14 @@ class Past:
 
     def draft(self, end: float, samples: Floats | None, state: Floats) -> None:
         """Write down the stretch up to `end`, from the solution at its NODES; as a line without `samples`."""
-        rows, half = [self.layout.entries, self.layout.level], (end - self.end) / 2
+        rows, half = self.rows, (end - self.end) / 2
         changes = state[rows] - self.counted
         if samples is None:
             courses = line(np.zeros(2), changes)
         else:
-            values = samples[rows] - samples[rows, :1]
-            courses = (values + np.outer(changes - values[:, -1], _RAMP)) @ FIT
+            values = samples[rows]
+            values -= values[:, :1]
+            courses = (values + (changes - values[:, -1])[:, None] * _RAMP) @ FIT
         courses[1, 0] += self.level
         self.drafted = courses
         self.streams[-1].draft(end, courses[0] @ SLOPE / half, courses[1])
@@ -145,7 +144,7 @@ class Past:
     def keep_draft(self, end: float, state: Floats, atol: float) -> None:
         """Where one polynomial fits the last segment and the draft, they are joined into one."""
         counted, stream = (
-            [float(state[self.layout.entries]), float(state[self.layout.level])],
+            state[self.rows].tolist(),
             self.streams[-1],
         )
         courses = self.drafted

@@ -15,7 +15,7 @@ FIT = np.linalg.inv(polynomial.polyvander(NODES, TERMS - 1)).T  # values @ FIT a
 SLOPE = np.diag(np.arange(1.0, TERMS), -1)  # coefficients @ SLOPE are those of the derivative by x
 _CHECKS = (NODES[1:] + NODES[:-1]) / 2
 _AT_CHECKS = polynomial.polyvander(_CHECKS, TERMS - 1).T
-_POWERS = np.arange(TERMS)[:, None]
+_SAMPLES = (np.append(NODES, _CHECKS) + 1) / 2
 _MOST_PIECES = 5000
 
 
@@ -27,15 +27,14 @@ def line(start: float | Floats, end: float | Floats) -> Floats:
 
 def joined(first: Floats, second: Floats, share: float) -> tuple[Floats, Floats]:
     """One piece for two neighbours, the first with a share of the width; and the error of each row."""
-    joint = 2 * share - 1
-    points = np.concatenate([NODES, _CHECKS, [joint, (joint + 1) / 2]])
-    is_first = points <= joint
-    x = np.where(is_first, (points + 1) / share - 1, (points - joint) / (1 - share) - 1)
-    powers = x**_POWERS
-    values = np.where(is_first, first @ powers, second @ powers)
+    points = np.append(_SAMPLES, (share, (share + 1) / 2))  # with the seam, and a point past it
+    is_first = points <= share
+    parts = np.where(is_first, points / share, (points - share) / (1 - share))
+    powers, whole = np.vander(2 * np.append(parts, points) - 1, TERMS, increasing=True).reshape(2, -1, TERMS)
+    values = np.where(is_first, first @ powers.T, second @ powers.T)
     coefficients = (values[:, :TERMS] - values[:, :1]) @ FIT
     coefficients[:, 0] += values[:, 0]
-    return coefficients, np.abs(coefficients @ points**_POWERS - values).max(1)
+    return coefficients, np.abs(coefficients @ whole.T - values).max(1)
 
 
 def tabulate(
@@ -52,7 +51,7 @@ def tabulate(
     starts, ends = cuts[:-1], cuts[1:]
     kept_starts, kept = [], []
     while starts.size:
-        ages = starts[:, None] + (ends - starts)[:, None] * (np.append(NODES, _CHECKS) + 1) / 2
+        ages = starts[:, None] + (ends - starts)[:, None] * _SAMPLES
         values = function(np.minimum(ages, np.nextafter(ends, 0)[:, None]))
         first, last = values[..., 0], values[..., TERMS - 1]
         coefficients = (values[..., :TERMS] - first[..., None]) @ FIT

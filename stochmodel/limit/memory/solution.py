@@ -265,12 +265,12 @@ class SojournSolution(Solution):
         """The velocities, with the flows of the clocks. At the ends of a stretch, those from inside it."""
         vector, inside = self.field.vector, min(max(time, self.window[0]), self.window[1])
         for past in self.pasts:
-            vector[past.layout.rings] = past.weigh(inside)[1:]
+            vector[past.rings] = past.weigh(inside)[1:]
         changes = self.field.changes(time)
         for _ in range(_MOST_ROUNDS if self.instant else 0):
             for past in self.instant:
                 passing = past.streams[-1].kernel.at_once * changes[past.layout.entries]
-                vector[past.layout.rings] = past.out[1:] + passing
+                vector[past.rings] = past.out[1:] + passing
             before, changes = changes, self.field.changes(time)
             if np.abs(changes - before).max() <= 1e-14 * np.abs(changes).max():
                 return changes
