@@ -36,6 +36,7 @@ _PILOT_RUNS = 16
 _EVENTS_PER_RUN, _LEAST_EVENTS, _MOST_EVENTS = 1e6, 1e9, 2e10  # for the vector kernel
 _SLOWER = 5  # an event or a leap of any other loop
 _STATES, _SECONDS = 1_000_000, 15  # the seconds are an estimate from sizes
+_STATE_VALUES = 5_000_000  # states x variables
 _SOLVES = 200  # of the limit, for a model that draws its parameters
 _ROUNDING = 1e-9
 
@@ -151,7 +152,8 @@ def _check(model: Model, by_method: Mapping[str, Settings], methods: Sequence[st
 
 def _solve(model: Model, settings: Settings, frugal: bool) -> Analysis:
     limited = frugal and settings.max_states is None
-    settings = replace(settings, max_states=_STATES) if limited else settings
+    most = min(_STATES, _STATE_VALUES // max(1, len(model.variables)))
+    settings = replace(settings, max_states=most) if limited else settings
     try:
         analysis = settings.analysis(model, "outcomes", seconds=_SECONDS if limited else math.inf)
         solved = analysis.outcomes
@@ -178,7 +180,8 @@ def _simulate(
         # Only exact simulation takes a step for each event; the steps of the others are capped alone.
         stepwise = settings.method == "ssa" and not model.discrete
         cap = min(job.max_events, 4 * each if stepwise else each, int(budget / _PILOT_RUNS))
-        costly = _too_costly(f"a run takes more than {min(each, cap):,} {'events' if stepwise else 'steps'}")
+        cause = f"a run takes more than {min(each, cap):,} {'events' if stepwise else 'steps'}"
+        costly = _too_costly(cause, endless=job.schedule.until == math.inf)
         try:
             pilot = simulate(runner(replace(job, max_events=cap)), settings.method, min(runs, _PILOT_RUNS), 1)
         except LimitError as error:
@@ -190,8 +193,9 @@ def _simulate(
     return ensemble, fates
 
 
-def _too_costly(cause: str) -> LimitError:
-    return LimitError(f"too costly: {cause}", hint="Name it in --methods to run it anyway.")
+def _too_costly(cause: str, endless: bool = False) -> LimitError:
+    hint = "If the model never comes to rest, give it --until. " * endless
+    return LimitError(f"too costly: {cause}", hint=f"{hint}Name the method in --methods to run it anyway.")
 
 
 def _reason(error: StochmodelError) -> str:

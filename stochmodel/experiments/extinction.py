@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from stochmodel.compiler.model import CompartmentModel, Model
 from stochmodel.experiments.ensemble import Batch
-from stochmodel.expr.evaluate import Floats
+from stochmodel.expr.evaluate import Floats, evaluate
 
 _MOST_VALUES = 2**21
 _EARLY = 0.2  # of the events of a long run
+_STRAY = 0.1  # of the runs, in which a latent case may be left
 _MOST_COMPARTMENTS = 50
 
 
@@ -43,6 +44,8 @@ def explain_gap(model: Model, fates: Fates, limit: Mapping[str, float], least_z:
     events, counts = fates.table()
     infected = [model.variables[i].name for i in model.infected]
     for subject, names, dead, early in _ways_to_die(infected, events, counts, limit):
+        if not dead.any() or _comes_back(model, names, counts, dead):
+            continue
         share = float(dead.mean())
         if share == 1 and not early:
             name = max(names, key=lambda name: limit[name])
@@ -50,7 +53,7 @@ def explain_gap(model: Model, fates: Fates, limit: Mapping[str, float], least_z:
                 f"{subject} died out in every run, yet the ODE ends with {name} = {limit[name]:.4g}. "
                 "It lets a fraction of an individual carry on, so nothing in it dies out by chance."
             ]
-        for name in dict.fromkeys([*names, *counts]) if 0 < share < 1 else ():
+        for name in dict.fromkeys([*names, *counts]) if share < 1 else ():
             values = counts[name]
             mean, rest = float(values.mean()), float(values[~dead].mean())
             gap = mean - limit[name]
@@ -64,6 +67,16 @@ def explain_gap(model: Model, fates: Fates, limit: Mapping[str, float], least_z:
                     f"The other runs average {rest:.4g}."
                 ]
     return []
+
+
+def _comes_back(
+    model: CompartmentModel, names: list[str], counts: Mapping[str, Floats], dead: NDArray[np.bool_]
+) -> bool:
+    """Whether something still flows into the empty compartments, so that they are only at a low point."""
+    state = [counts[v.name][dead] if v.name in counts else math.nan for v in model.variables]
+    empty = {i for i, variable in enumerate(model.variables) if variable.name in names}
+    inflows = [b.propensity for b in model.branches if sum(n for i, n in b.effect if i in empty) > 0]
+    return any(np.mean(np.greater(rate, 0)) > _STRAY for rate in evaluate(inflows, model.values, state))
 
 
 def _ways_to_die(

@@ -7,6 +7,15 @@ import pytest
 import stochmodel
 from stochmodel.experiments import comparison
 
+IMPORTED = {
+    "compartments": {"S": 199, "I": 1},
+    "transitions": {
+        "infection": {"from": "S", "to": "I", "per_capita": "2 * I / 200 + 1e-6"},
+        "recovery": {"from": "I", "to": "S", "per_capita": 1},
+    },
+    "until": 30,
+}
+
 
 def decay(rate, **more):
     transitions = {"death": {"from": "X", "per_capita": rate}}
@@ -45,6 +54,7 @@ def test_extinction_explains_the_gap(sis):
         ("sir", {}, "lost early"),
         ("sis", {"N": 6, "R0": 1.3, "gamma": 2}, "in every run"),
         ("sis", {"I0": 300}, None),
+        (IMPORTED, {}, None),  # often no one is infected, but not for good
         ("birth_death", {"b": 0.009}, None),  # many die out, but the mean of a linear model is the ODE
     ],
 )
@@ -88,6 +98,11 @@ def test_a_method_that_does_not_apply_is_skipped():
         ["tau", "ode"],
         True,
     )
+
+
+def test_a_model_without_an_end_is_asked_for_one():
+    with pytest.raises(stochmodel.LimitError, match="--until"):
+        stochmodel.compare("weather")
 
 
 def test_workers_change_no_byte(cli):
