@@ -152,6 +152,11 @@ def test_a_distribution_of_initial_ages_is_a_density(path, ages, law, density, s
     assert path(model, "X", [0.1, 1, 4]) == approx([left(0.1), left(1), left(4)], rel=1e-6)
 
 
+def test_a_law_with_a_flat_start_does_not_overdraw_its_destination(solve):
+    model = stay("lognormal(meanlog=0, sdlog=0.8)", start=20000)
+    assert solve(model, at=[1], max_events=5000).series["Y"].mean == approx([10000])
+
+
 def test_one_initial_age_far_in_the_tail(path):
     model = stay("weibull(shape=2, scale=1)", start="{count: 100, age: 30}")
     assert path(model, "X", [0.01]) == approx([100 * math.exp(900 - 30.01**2)], rel=1e-6)

@@ -265,12 +265,13 @@ class SojournSolution(Solution):
         """The velocities, with the flows of the clocks. At the ends of a stretch, those from inside it."""
         vector, inside = self.field.vector, min(max(time, self.window[0]), self.window[1])
         for past in self.pasts:
-            vector[past.rings] = past.weigh(inside)[1:]
+            # A polynomial may dip below 0 where the flow is about 0, which would overdraw the destination.
+            vector[past.rings] = np.maximum(past.weigh(inside)[1:], 0)
         changes = self.field.changes(time)
         for _ in range(_MOST_ROUNDS if self.instant else 0):
             for past in self.instant:
                 passing = past.streams[-1].kernel.at_once * changes[past.layout.entries]
-                vector[past.rings] = past.out[1:] + passing
+                vector[past.rings] = np.maximum(past.out[1:], 0) + passing
             before, changes = changes, self.field.changes(time)
             if np.abs(changes - before).max() <= 1e-14 * np.abs(changes).max():
                 return changes
