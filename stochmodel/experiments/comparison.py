@@ -183,7 +183,9 @@ def _simulate(
         cause = f"a run takes more than {min(each, cap):,} {'events' if stepwise else 'steps'}"
         costly = _too_costly(cause, endless=job.schedule.until == math.inf)
         try:
-            pilot = simulate(runner(replace(job, max_events=cap)), settings.method, min(runs, _PILOT_RUNS), 1)
+            pilot = simulate(
+                runner(replace(job, max_events=cap)), settings.method, min(1 + runs // 8, _PILOT_RUNS), 1
+            )
         except LimitError as error:
             raise (error if cap == job.max_events else costly) from None
         if stepwise and pilot.events > each * pilot.runs:
