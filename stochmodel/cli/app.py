@@ -8,6 +8,7 @@ import logging
 import os
 import signal
 import sys
+from contextlib import suppress
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -30,6 +31,13 @@ from stochmodel.errors import StochmodelError
 from stochmodel.version import __version__
 
 
+def _leave_at_once() -> NoReturn:
+    """After Ctrl-C has unwound the work. A normal exit would wait for any thread that is compiling."""
+    with suppress(OSError):
+        sys.stdout.flush()
+    os._exit(130)
+
+
 class _Commands(TyperGroup):
     def invoke(self, ctx: Any) -> Any:
         try:
@@ -37,6 +45,8 @@ class _Commands(TyperGroup):
         except BrokenPipeError:  # the reader has seen enough; exit 1 would mean a failed check
             terminal.discard_output()
             return None
+        except KeyboardInterrupt:
+            _leave_at_once()
 
 
 app = typer.Typer(
@@ -94,7 +104,7 @@ def main() -> NoReturn:
         terminal.say(error)
         sys.exit(error.exit_code)
     except KeyboardInterrupt:
-        sys.exit(130)
+        _leave_at_once()
     except MemoryError:
         terminal.say("out of memory\nAsk for fewer output times, workers or states.")
         sys.exit(3)

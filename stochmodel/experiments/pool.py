@@ -64,18 +64,20 @@ def in_order(
 
     remaining = iter(tasks)
     pending: deque[tuple[Future[R], list[float]]] = deque()
-    with ThreadPoolExecutor(workers) as pool:
-        try:
-            while True:
-                for task in islice(remaining, workers + 1 - len(pending)):
-                    progress = [0.0]
-                    pending.append((pool.submit(guarded, task, progress), progress))
-                if not pending:
-                    return
-                while not wait([pending[0][0]], _POLL_SECONDS).done:
-                    pulse(sum(progress[0] for _, progress in pending))
-                if errors:
-                    raise errors[0]
-                yield pending.popleft()[0].result()
-        finally:
-            cancelled.set()
+    pool = ThreadPoolExecutor(workers)
+    try:
+        while True:
+            for task in islice(remaining, workers + 1 - len(pending)):
+                progress = [0.0]
+                pending.append((pool.submit(guarded, task, progress), progress))
+            if not pending:
+                return
+            while not wait([pending[0][0]], _POLL_SECONDS).done:
+                pulse(sum(progress[0] for _, progress in pending))
+            if errors:
+                raise errors[0]
+            yield pending.popleft()[0].result()
+    finally:
+        cancelled.set()
+        # A thread that is compiling cannot be told to stop, and Ctrl-C must not wait for it.
+        pool.shutdown(wait=False, cancel_futures=True)

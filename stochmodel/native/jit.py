@@ -167,7 +167,7 @@ def _watch_compiler() -> None:
                 if dispatcher.stats.cache_path
                 else "on every run until NUMBA_CACHE_DIR names a folder that can be written"
             )
-            logging.getLogger("stochmodel").warning("Compiling, %s: this takes a few seconds.", how_often)
+            logging.getLogger("stochmodel").warning("Compiling, %s: this can take half a minute.", how_often)
 
         def on_end(self, _: Any) -> None:
             pass

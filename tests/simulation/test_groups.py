@@ -186,8 +186,8 @@ def test_a_large_network_with_a_shared_sum():
     result = simulated(400)
     assert (result.outcomes["X"].min, result.outcomes["balance"].max, result.ended["stop"]) == (40, 40, 400)
     assert_mean(result.outcomes["area"], 110 / 0.5)  # X falls by integral(X) / 2 in the mean
-    model["transitions"]["death[p in patch]"]["per_capita"] = "1 - 2 * (p == 7 and X < 140)"
-    with pytest.raises(stochmodel.RunError, match=r"'death\[7\]' is negative"):
+    model["transitions"]["birth[p in patch]"]["propensity"] = "-(p == 7 and X < 140)"
+    with pytest.raises(stochmodel.RunError, match=r"'birth\[7\]' is negative"):
         simulated(1)
 
 
