@@ -147,16 +147,18 @@ def test_a_law_is_read_on_entry(leap):
     assert leap(model, at=[1, 4]).paths["X"][0] == pytest.approx([1e7, 2e7], rel=0.005)
 
 
-def test_a_rare_branch_of_a_busy_clock_keeps_its_small_counts(leap):
-    model = """
-        compartments: {X: 0, A: 0, H: 0}
+@pytest.mark.parametrize(("flow", "stay", "runs"), [(1e8, 1, 200), (200, 10, 1000)])
+def test_a_rare_branch_of_a_busy_clock_keeps_its_small_counts(leap, flow, stay, runs):
+    model = f"""
+        compartments: {{X: 0, A: 0, H: 0, other: 0}}
         transitions:
-          - {to: X, propensity: 1e8}
-          - {from: X, to: {A: 1 - 2e-8, H: 2e-8}, after: fixed(0.5)}
-          - {from: H, after: fixed(1)}
-        until: 2
+          - {{to: X, propensity: {flow}}}
+          - {{to: other, propensity: 1e4}}
+          - {{from: X, to: {{A: 1 - 15 / {flow}, H: 15 / {flow}}}, after: fixed({stay})}}
+          - {{from: H, after: fixed(1)}}
+        until: {stay + 2}
     """
-    assert_distribution(leap(model, 200).values["H"], stats.poisson(2))
+    assert_distribution(leap(model, runs).values["H"], stats.poisson(15))
 
 
 def test_a_run_depends_only_on_the_seed_and_its_number():

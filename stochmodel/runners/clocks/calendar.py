@@ -128,7 +128,7 @@ def _mark(calendar: Calendar, clock: int, start: float, finish: float) -> None:
 
 
 @lean
-def _compact(calendar: Calendar, clock: int) -> None:
+def compact(calendar: Calendar, clock: int) -> None:
     cells, kept, opens, pulse = calendar.cells[clock], 1, math.inf, math.inf
     for cell in range(1, calendar.lengths[clock]):
         start, finish, count = cells[cell, START], cells[cell, FINISH], cells[cell, COUNT]
@@ -166,7 +166,7 @@ def gather(calendar: Calendar, stream: Stream, clock: int, time: float) -> None:
             cells[0, COUNT] += rung
             cells[cell, COUNT] -= rung
             cells[cell, START] = time
-    _compact(calendar, clock)
+    compact(calendar, clock)
 
 
 @lean
@@ -191,7 +191,7 @@ def promote(clocks: Clocks, calendar: Calendar, stream: Stream, clock: int, now:
                     )
                 clocks.pools[pool, SIZE] += 1
     clocks.counts[pool, BANKED] -= PROMOTED - left
-    _compact(calendar, clock)
+    compact(calendar, clock)
 
 
 @inlined
@@ -221,7 +221,7 @@ def _thin(calendar: Calendar, stream: Stream, first: int, end: int, banked: floa
             here = 1.0 if rank >= 0 else hypergeometric(stream, count, banked, taken)
             cells[cell, COUNT], taken, emptied = count - here, taken - here, emptied or here == count > 0
         if emptied:
-            _compact(calendar, clock)
+            compact(calendar, clock)
 
 
 @inlined

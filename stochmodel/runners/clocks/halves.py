@@ -10,8 +10,8 @@ from stochmodel.native.jit import inlined, lean
 from stochmodel.runners import course as shared
 from stochmodel.runners import leap_size, leaping, thinning
 from stochmodel.runners.clocks import calendar as cells
-from stochmodel.runners.clocks import running
-from stochmodel.runners.clocks.calendar import COUNT, Calendar
+from stochmodel.runners.clocks import heaps, running
+from stochmodel.runners.clocks.calendar import COUNT, START, Calendar
 from stochmodel.runners.clocks.layout import (
     BANKED,
     BRANCH,
@@ -33,6 +33,7 @@ from stochmodel.runners.network import Effects, jump, shift
 from stochmodel.runners.thinning import Rates
 
 BETWEEN_LEAPS, FIRST_HALF, MIDWAY, SECOND_HALF, LANDING = range(5)
+_HASTE = 20.0  # mean gaps between rings, by which one may be brought forward
 
 
 @lean
@@ -154,6 +155,23 @@ def _turn(
 
 
 @inlined
+def _take_one(clocks: Clocks, calendar: Calendar, clock: int, limit: float) -> bool:
+    """For a critical branch: one whose clock has rung, or else one for whom it is about to."""
+    for cell in range(calendar.lengths[clock]):
+        if calendar.cells[clock, cell, COUNT] and (cell == 0 or calendar.cells[clock, cell, START] <= limit):
+            if cell and heaps.soonest(clocks.heaps, clock) < calendar.cells[clock, cell, START]:
+                break
+            calendar.cells[clock, cell, COUNT] -= 1
+            clocks.counts[clocks.rows[clock, POOL], BANKED] -= 1
+            cells.compact(calendar, clock)
+            return True
+    due = heaps.soonest(clocks.heaps, clock) <= limit
+    if due:
+        running.take(clocks, clock, 0)
+    return due
+
+
+@inlined
 def _land(
     course: Course, clocks: Clocks, calendar: Calendar, effects: Effects, leap: Leap, stride: Stride
 ) -> int:
@@ -168,15 +186,12 @@ def _land(
         clocks.on[clock] = 1.0
     if branch >= 0:
         clock = clocks.rung_by[branch]
-        possible = clock < 0 or calendar.cells[clock, 0, COUNT] > 0
+        possible = clock < 0 or _take_one(clocks, calendar, clock, end + _HASTE / stride.fluxes[clock])
         for k in range(effects.starts[branch], effects.starts[branch + 1]):
             possible &= course.state[effects.variables[k]] + effects.changes[k] >= 0
         if possible:
             if clock < 0:
                 running.owe(clocks, branch, 1.0)
-            else:
-                calendar.cells[clock, 0, COUNT] -= 1
-                clocks.counts[clocks.rows[clock, POOL], BANKED] -= 1
             jump(course, effects, branch, end)
             running.review(clocks, branch)
     for k in range(len(effects.variables)):
