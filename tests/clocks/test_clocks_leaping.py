@@ -147,7 +147,7 @@ def test_a_law_is_read_on_entry(leap):
     assert leap(model, at=[1, 4]).paths["X"][0] == pytest.approx([1e7, 2e7], rel=0.005)
 
 
-@pytest.mark.parametrize(("flow", "stay", "runs"), [(1e8, 1, 200), (200, 10, 1000)])
+@pytest.mark.parametrize(("flow", "stay", "runs"), [(1e8, 1, 200), (600, 4, 1500)])
 def test_a_rare_branch_of_a_busy_clock_keeps_its_small_counts(leap, flow, stay, runs):
     model = f"""
         compartments: {{X: 0, A: 0, H: 0, other: 0}}

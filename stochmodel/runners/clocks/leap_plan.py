@@ -25,7 +25,8 @@ from stochmodel.runners.thinning import Rates
 
 # Entries of `times`: where the leap starts and ends, and when the exact steps before it began.
 FROM, UNTIL, EXACT_SINCE = range(3)
-_RARE = 0.1  # the most that the critical branches of a clock may take, for its other branches to leap
+# The most that a clock's critical branches may take, for the others to leap. They lose twice its square.
+_RARE = 0.03
 _TRIES = 200
 
 
