@@ -91,8 +91,8 @@ class Chain:
             sources, targets, rates = sources[order], targets[order], rates[order]
         chain = Chain(
             row_starts(np.bincount(sources, minlength=size)),
-            np.require(targets, np.int32, "CW"),
-            np.require(rates, float, "CW"),
+            np.require(targets, np.int32, ["C", "W"]),
+            np.require(rates, float, ["C", "W"]),
             stay,
             np.array(initial, float),
             Labels(size, str) if labels is None else labels,

@@ -302,10 +302,10 @@ def distinct(values: Floats | Ints) -> tuple[Floats, Ints]:
                 return np.arange(high - low + 1) + float(low), places
     support, group = np.unique(values, return_inverse=True)
     if whole or (support == np.floor(support)).all():
-        return support + 0.0, group
+        return np.add(support, 0.0, dtype=np.float64), group
     new = np.ones(len(support), bool)
     new[1:] = ~np.isclose(support[1:], support[:-1], rtol=2e-14, atol=0)
-    return support[new] + 0.0, (np.cumsum(new) - 1)[group]
+    return np.add(support[new], 0.0, dtype=np.float64), (np.cumsum(new) - 1)[group]
 
 
 class _Record:

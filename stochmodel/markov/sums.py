@@ -170,9 +170,10 @@ class Total:
             return
         flow = self._layered()
         for time, law in zip(times, flow.laws(times), strict=True):
-            layers = law.reshape(3, -1)[:, kept] / [[1], [_RARE], [_RARE**2]]
+            scales = np.array([[1], [_RARE], [_RARE**2]], dtype=np.float64)
+            chance, first, second = map(Wide.of, law.reshape(3, -1)[:, kept] / scales)
             note_error(flow.error)
-            yield self._summary(kept, Wide.of(layers[0]), Wide.of(layers[1]), Wide.of(layers[2]), float(time))
+            yield self._summary(kept, chance, first, second, float(time))
 
     def _layered(self) -> Flow:
         space, moves, size = self.space, self.space.moves, self.space.chain.size

@@ -26,7 +26,7 @@ _CHEAP_MOVES = 60_000
 _CHECKS = np.array([1 / 16, 1 / 4])
 _TOO_SMALL = 1e-2  # a box that loses this much is far from large enough
 _PROBES = 20_000
-_RAY = 1.05 ** np.arange(-150, 300)
+_RAY: Floats = np.power(1.05, np.arange(-150, 300), dtype=np.float64)
 _CAP = "Bound it, with `when` or with a `stop` such as 'N > 1000'"
 
 
@@ -212,7 +212,8 @@ class Projection:
         if extent is None:
             return margins
         with np.errstate(invalid="ignore"):
-            return np.fmax(margins, np.ceil((extent - self._origin) * [[-1], [1]]))
+            wider: Floats = np.fmax(margins, np.ceil((extent - self._origin) * [[-1], [1]]))
+        return wider
 
     def _escapes(self, space: Space, losses: Floats, faces: Mask) -> bool:
         """Whether the population drifts upwards without end from where most is lost."""

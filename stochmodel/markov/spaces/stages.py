@@ -174,7 +174,7 @@ def _changes(
     transition: Transition, branch: Branch, stages: dict[int, Stages], counters: dict[int, Term]
 ) -> tuple[dict[int, int], dict[int, int]]:
     """How many leave each compartment, and how many enter each column."""
-    net = dict(branch.effect)
+    net = {i: int(change) for i, change in branch.effect}
     taken = {i: -n for i, n in net.items() if n < 0}
     if transition.source is not None and transition.source == branch.destination:
         taken, net = {transition.source: 1}, {**net, transition.source: 1}  # it enters anew
