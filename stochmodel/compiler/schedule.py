@@ -56,7 +56,7 @@ def make_schedule(
     step = model.every if every is None else _time(model, every, "--every")
     name, place = _origin(model, "every", every is not None)
     if step is None and not discrete:
-        return Schedule(np.unique(_multiples(0, _exact(end) / _DEFAULT_STEPS, _DEFAULT_STEPS + 1)), end)
+        return Schedule(_ascending(_multiples(0, _exact(end) / _DEFAULT_STEPS, _DEFAULT_STEPS + 1)), end)
     step = 1.0 if step is None else step
     if discrete:
         _check_steps([step], name, place)
@@ -82,7 +82,7 @@ def read_times(model: Model | None, at: Times, option: str) -> Floats:
             parts.append(np.array([_time(model, item, option)]))
     if not 0 < sum(map(len, parts)) <= limits.OUTPUT_TIMES:
         raise UsageError(f"{option} must have from 1 to {limits.OUTPUT_TIMES:,} times")
-    return np.unique(np.concatenate(parts))
+    return _ascending(np.concatenate(parts))
 
 
 def time_range(first: float, last: float, step: float, name: str, place: Place | None = None) -> Floats:
@@ -100,6 +100,11 @@ def time_range(first: float, last: float, step: float, name: str, place: Place |
     if abs(times[-1] - last) <= 1e-13 * abs(last):
         times[-1] = last
     return times
+
+
+def _ascending(times: Floats) -> Floats:
+    """Each once. np.unique would import numpy.ma, which a short command notices."""
+    return np.array(sorted(set(times.tolist())))
 
 
 def _exact(value: float) -> Fraction:
