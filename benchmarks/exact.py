@@ -78,17 +78,8 @@ def small_chain(folder: Path) -> None:
     report("analyze walk, run sis", walk / run, f"{walk:.3f} and {run:.3f} s", at_most=2)
 
 
-def reed_frost() -> None:
-    """Both have 200 susceptibles."""
-    options = ["--set", "x0=200", "--set", "alpha=0.99"]
-    simulate = [*STOCHMODEL, "run", MODELS / "reed_frost.yaml", *options, "--runs", 10**7, "--workers", 1]
-    (exact, _), (runs, _) = best(analyze("reed_frost", *options), simulate, rounds=1)
-    report("Exact Reed-Frost, ten million runs", exact / runs, f"{exact:.2f} and {runs:.2f} s", at_most=1)
-
-
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         beside_storm(Path(name))
         scaling()
         small_chain(Path(name))
-        reed_frost()

@@ -83,7 +83,9 @@ def read_text(path: Path, label: str) -> str:
             continue
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n")
-    raise ModelError("this is not a text file", Place(label), "Save it as plain text, in UTF-8.")
+    raise ModelError(
+        "this is not text in UTF-8, UTF-16 or Windows-1252", Place(label), "Save it as plain text, in UTF-8."
+    )
 
 
 def _encodings(data: bytes) -> list[str]:

@@ -196,6 +196,8 @@ class _Reader:
             return ModelError(
                 "a tab is used for indentation", place, "YAML needs spaces: replace each tab by two."
             )
+        if place.text.lstrip().startswith("```"):
+            return ModelError("a Markdown fence is not part of a model", place, "Delete the lines with ```.")
         if "escape" in problem:
             return ModelError("a backslash in double quotes starts an escape", place, "Use single quotes.")
         if "quoted scalar" in context:

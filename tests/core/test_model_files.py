@@ -89,6 +89,7 @@ def test_places_in_quoted_and_folded_values(model_file, value, line, column):
         (VALID.replace("10", "-1"), ["-1", "zero or more"]),
         (VALID.replace("10", "1e17"), ["2^53"]),
         ("compartments:\n\tX: 1\n", [":2:1", "tab"]),
+        ("```yaml\n" + VALID + "```\n", ["fence"]),
         ("# nothing\n", ["empty"]),
         ("- 1\n", ["not a model"]),
         ("name: x\n", ["compartments"]),
