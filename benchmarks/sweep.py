@@ -30,7 +30,7 @@ def beside_run() -> None:
         sweeping("sis", MANY, workers=2),
         lambda: stochmodel.run("sis", runs=runs, seed=1, workers=1),
         lambda: stochmodel.run("sis", runs=runs, seed=1, workers=1, at=[100]),
-        rounds=2,
+        rounds=1,
     )
     detail = f"{points:.1f} s and {whole:.1f} s for {events:.2g} events; with one output time, {bare:.1f} s"
     report("1,000 points of 1,000 runs / one run", points / whole, detail, at_most=1.3)
