@@ -1,24 +1,49 @@
-"""Limits on input, set well above real use. docs/format.md lists them."""
+"""Limits on input and on work, set well above real use. docs/limits.md lists each one by its name here."""
 
+# Files and expressions
 FILE_BYTES = 64 * 2**20
 NESTING = 100
 YAML_NODES = 2_000_000
-OUTPUT_TIMES = 1_000_001
-GRID_VALUES = 20_000_000  # output times x reported quantities
-KEPT_VALUES = 250_000_000  # paths held in memory
-RUNS = 10**12
-POINTS = 1_000_000  # of a sweep
-SWEEP_VALUES = 5_000_000  # points x reported quantities x times
-WORKERS = 1024
-INDIVIDUALS = 10**7  # alive at once in a run
-INDIVIDUAL_STATES = 4 * 10**7  # individuals x attributes
-CLASSES = 20_000  # combinations of states that one row or count tells apart
-RUNNING_CLOCKS = 5 * 10**7  # individual clocks at once in a run
+CHOOSE_FACTORS = 100_000  # choose(n, k) multiplies min(k, n - k) factors, and is undefined past this many
+COUNT = 2**53  # past this, a float no longer holds every whole number
+LAW_ATOMS = 1_000_000  # possible values of a count that serves as a duration
+
+# SBML. libsbml recurses, and overflows its stack on more. Programs write a long sum as nested pairs.
+XML_NESTING = 1000
+SBML_CHAIN = 5000
+SBML_TERMS = 1_000_000  # of one formula, with functions and definitions written out
+
+# Groups
 AXIS = 100_000  # labels
 ELEMENTS = 200_000  # of one indexed compartment, transition, event, observable or outcome
 PARAMETER_ELEMENTS = 1_000_000
 SUM_TERMS = 1_000_000
-COUNT = 2**53  # past this, a float no longer holds every whole number
+
+# Chains and individuals
+CHAIN_ENTRIES = 300_000_000  # states x (moves + 1)
+INDIVIDUALS = 10**7  # alive at once in a run
+INDIVIDUAL_STATES = 4 * 10**7  # individuals x attributes
+CLASSES = 20_000  # combinations of states that one row or count tells apart
+
+# Runs and their output
+RUNS = 10**12
+WORKERS = 1024
+OUTPUT_TIMES = 1_000_001
+GRID_VALUES = 20_000_000  # output times x reported quantities
+KEPT_VALUES = 250_000_000  # paths held in memory
+POINTS = 1_000_000  # of a sweep
+SWEEP_VALUES = 5_000_000  # points x reported quantities x times
+RUNNING_CLOCKS = 5 * 10**7  # individual clocks at once in a run
+EVENTS_AT_ONCE = 1000  # interventions at one time
+
+# Analysis
+MOVES = 120_000_000  # between the states
+STATE_CELLS = 200_000_000  # states x compartments
+PAIRED_STATES = 3000  # for a table of all pairs
+TABLE_CELLS = 20_000_000  # of one dense section
+CONFIGURATIONS = 1500  # of a closed population of individuals
+ELAPSED_TIMES = 5  # that its renewal equations follow at once
+EQUILIBRIUM_COMPARTMENTS = 3000
 
 DEFAULT_RUNS = 1000
 DEFAULT_MAX_EVENTS = 10**8

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from stochmodel import limits
 from stochmodel.compiler.chain_model import Rows, StateList
 from stochmodel.compiler.chain_numbers import ROUNDING, SUM_TOLERANCE, careful_value, fixed_term
 from stochmodel.compiler.chain_states import index_term
@@ -20,7 +21,6 @@ from stochmodel.expr.terms import Term
 from stochmodel.expr.text import Text
 from stochmodel.spec.chain import MoveSpec
 
-MOST_ENTRIES = 300_000_000  # states x moves
 _BATCH = 2**17  # entries at a time, so that the arrays stay in the cache
 
 
@@ -44,8 +44,10 @@ class Rules:
     def rows(self) -> Rows:
         """The transition matrix. Raises with the first bad state of each move."""
         size, width = len(self.labels), len(self.moves) + 1
-        if size * width > MOST_ENTRIES:
-            message = f"the matrix of {size:,} states would pass the limit of {MOST_ENTRIES:,} entries"
+        if size * width > limits.CHAIN_ENTRIES:
+            message = (
+                f"the matrix of {size:,} states would pass the limit of {limits.CHAIN_ENTRIES:,} entries"
+            )
             hint = "Take fewer states. A model with 'compartments' can be simulated at any size."
             raise ModelError(message, self.place, hint)
         faults: dict[object, ModelError] = {}

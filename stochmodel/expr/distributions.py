@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+from stochmodel import limits
 from stochmodel.errors import ModelError, Place, did_you_mean
 from stochmodel.expr import syntax, terms
 from stochmodel.expr.lowering import Lowering
@@ -89,11 +90,13 @@ _FORMS: Mapping[str, list[_Form]] = {
 NAMES = tuple(_FORMS)
 _POSITIONAL = {"fixed", "uniform", "empirical", "survival", "hazard", "binomial", "bernoulli", "poisson"}
 _LARGEST = math.nextafter(math.inf, 0)
+# x counts as whole within min(|x| * WHOLE_RELATIVE + WHOLE_ABSOLUTE, WHOLE_AT_MOST) of a whole number.
+WHOLE_RELATIVE, WHOLE_ABSOLUTE, WHOLE_AT_MOST = 1e-12, 1e-9, 1e-3
 
 
 def nearly_whole(x: Term) -> Term:
     """Whether x is whole but for rounding error, as 0.07 * 100 is."""
-    slack = apply("min", apply("abs", x) * 1e-12 + 1e-9, 1e-3)
+    slack = apply("min", apply("abs", x) * WHOLE_RELATIVE + WHOLE_ABSOLUTE, WHOLE_AT_MOST)
     return apply("le", apply("abs", x - apply("round", x)), slack)
 
 
@@ -102,8 +105,11 @@ _RANGES: Mapping[str, tuple[str, Callable[[Term], Term]]] = {
     "positive": ("positive", lambda x: terms.between(math.ulp(0), x, _LARGEST)),
     "non-negative": ("zero or more", lambda x: terms.between(0, x, _LARGEST)),
     "probability": ("between 0 and 1", lambda x: terms.between(0, x, 1)),
-    "mean count": ("between 0 and 2^53", lambda x: terms.between(0, x, 2**53)),
-    "count": ("a whole number from 0", lambda x: apply("and", terms.between(0, x, 2**53), nearly_whole(x))),
+    "mean count": ("between 0 and 2^53", lambda x: terms.between(0, x, limits.COUNT)),
+    "count": (
+        "a whole number from 0",
+        lambda x: apply("and", terms.between(0, x, limits.COUNT), nearly_whole(x)),
+    ),
     "stages": ("a whole number from 1", lambda x: apply("and", apply("ge", x, 1), nearly_whole(x))),
 }
 

@@ -12,14 +12,14 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from stochmodel import limits
 from stochmodel.expr.terms import COMPARISONS, Term, in_order
 
 Floats: TypeAlias = NDArray[np.float64]
 Value: TypeAlias = "float | Floats"
 Vector: TypeAlias = "Sequence[Value] | Mapping[int, Value] | Floats"
 
-# choose(n, k) multiplies min(k, n - k) factors, and is undefined past this many.
-MOST_FACTORS = 100_000
+MOST_FACTORS = limits.CHOOSE_FACTORS
 
 
 def _like_libm(scalar: Callable[..., float], vector: Callable[..., Any]) -> Callable[..., Any]:

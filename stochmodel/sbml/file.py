@@ -16,9 +16,6 @@ from stochmodel.expr.text import Text
 Element: TypeAlias = Any  # an object of libsbml, which has no type hints
 
 DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>\n'
-# libsbml recurses, and overflows its stack on more. Programs write a long sum as nested pairs.
-_MOST_DEPTH = 10 * limits.NESTING
-_MOST_OPERANDS = 5000
 _OWN_DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
 _DRAWINGS = ("layout", "render")
@@ -94,8 +91,8 @@ class SbmlFile:
                     if name.startswith("http") and (package := _package(name)):
                         raise _package_refusal(package, here())
             children[-1] += 1
-            if len(open_tags) >= _MOST_DEPTH:
-                raise ModelError(f"nesting deeper than {_MOST_DEPTH:,} levels", here())
+            if len(open_tags) >= limits.XML_NESTING:
+                raise ModelError(f"nesting deeper than {limits.XML_NESTING:,} levels", here())
             open_tags.append(tag.rpartition(" ")[2])
             children.append(0)
             heights.append(0)
@@ -104,9 +101,9 @@ class SbmlFile:
             operands, height = children.pop(), heights.pop()
             if open_tags.pop() == "apply":  # libsbml makes nested pairs of its operands
                 height += max(operands - 2, 0)
-            if height > _MOST_OPERANDS:
+            if height > limits.SBML_CHAIN:
                 hint = "Give parts of it assignment rules of their own."
-                raise ModelError(f"a chain of more than {_MOST_OPERANDS:,} operations", here(), hint)
+                raise ModelError(f"a chain of more than {limits.SBML_CHAIN:,} operations", here(), hint)
             heights[-1] = max(heights[-1], height)
 
         def doctype(*parts: object) -> None:

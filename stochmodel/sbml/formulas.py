@@ -9,12 +9,12 @@ from itertools import combinations, pairwise
 
 import libsbml
 
+from stochmodel import limits
 from stochmodel.errors import ModelError
 from stochmodel.expr import terms
 from stochmodel.expr.terms import ONE, ZERO, Term, apply
 from stochmodel.sbml.file import Element, SbmlFile
 
-MOST_TERMS = 1_000_000  # of one formula, with functions and definitions written out
 _AVOGADRO = 6.02214179e23  # as the specification fixes it
 _LARGEST_FACTORIAL = 170
 _CONDITIONS = (*terms.COMPARISONS.values(), "and", "or", "not")
@@ -201,7 +201,7 @@ class Formulas:
                 pending.extend((node.getChild(i), False) for i in reversed(range(count)))
                 continue
             self.visited += 1
-            if self.visited > MOST_TERMS:
+            if self.visited > limits.SBML_TERMS:
                 raise too_long(self.file, holder)
             first = len(done) - count
             done[first:] = [self._node(node, done[first:], local, holder, where)]
@@ -253,7 +253,7 @@ class Formulas:
 
 
 def too_long(file: SbmlFile, element: Element) -> ModelError:
-    message = f"written out in full, this formula has more than {MOST_TERMS:,} terms"
+    message = f"written out in full, this formula has more than {limits.SBML_TERMS:,} terms"
     return ModelError(message, file.place(element), "Give parts of it assignment rules of their own.")
 
 

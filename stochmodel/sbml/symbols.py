@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from typing import Literal
 
+from stochmodel import limits
 from stochmodel.errors import ModelError, Problems, listing
 from stochmodel.expr import terms
 from stochmodel.expr.evaluate import evaluate
@@ -21,7 +22,7 @@ from stochmodel.expr.tokens import RESERVED, is_name
 from stochmodel.sbml.annotation import Annotation
 from stochmodel.sbml.file import Element, SbmlFile
 from stochmodel.sbml.forms import cancelled
-from stochmodel.sbml.formulas import MOST_TERMS, Formulas, identifiers, length, literal, symbol, too_long
+from stochmodel.sbml.formulas import Formulas, identifiers, length, literal, symbol, too_long
 from stochmodel.sbml.names import Names
 
 Kind = Literal["size", "species", "parameter", "stoichiometry", "reaction"]
@@ -204,7 +205,7 @@ class Symbols:
 
     def _resolve_rule(self, item: Symbol, live: Term, start: Term, frozen: Term) -> None:
         item.written, item.live, item.start, item.frozen = live, live, start, frozen
-        if length(live) > MOST_TERMS:
+        if length(live) > limits.SBML_TERMS:
             raise too_long(self.file, item.origin)
         if item.kind == "reaction":
             return
@@ -254,7 +255,7 @@ class Symbols:
             return own(leaf.name) / own(size) if size else own(leaf.name)
 
         result = terms.substitute([formula], meaning)[0]
-        return cancelled(result, self.sizes) if length(result) <= MOST_TERMS else result
+        return cancelled(result, self.sizes) if length(result) <= limits.SBML_TERMS else result
 
     def value(self, term: Term) -> float:
         """The value at time 0."""
@@ -269,7 +270,7 @@ class Symbols:
 
     def text(self, term: Term, element: Element) -> Text:
         """The term as a model file has it, pointing to the element."""
-        if length(term) > MOST_TERMS:
+        if length(term) > limits.SBML_TERMS:
             raise too_long(self.file, element)
         if "first" in term.reads:
             term = terms.substitute([term], self._remember)[0]

@@ -7,13 +7,14 @@ from collections import defaultdict
 from collections.abc import Iterable
 from functools import reduce
 
+from stochmodel import limits
 from stochmodel.compiler.model import CompartmentModel
 from stochmodel.errors import Place, UnsupportedError
 from stochmodel.expr import terms
 from stochmodel.expr.printing import show
 from stochmodel.expr.terms import ONE, Term, apply
 from stochmodel.expr.tokens import is_name
-from stochmodel.sbml.formulas import MOST_TERMS, length, literal, symbol
+from stochmodel.sbml.formulas import length, literal, symbol
 from stochmodel.sbml.mathml import DEFINITIONS, mathml
 from stochmodel.sbml.names import Names, identifier
 
@@ -121,8 +122,8 @@ def _rebuilt(part: Term, args: list[Term]) -> Term:
 
 
 def _within_limit(term: Term, place: Place) -> Term:
-    if length(term) > MOST_TERMS:
-        message = f"written out for SBML, this has more than {MOST_TERMS:,} terms"
+    if length(term) > limits.SBML_TERMS:
+        message = f"written out for SBML, this has more than {limits.SBML_TERMS:,} terms"
         raise UnsupportedError(message, place, "Make its parts observables.")
     return term
 
