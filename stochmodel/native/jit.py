@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-import inspect
 import logging
 import threading
-import zlib
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache, cached_property, update_wrapper
-from pathlib import Path
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 import numpy as np
 
@@ -59,6 +55,7 @@ class Loop(Generic[P, R]):
         """The numba dispatcher."""
         import numba
 
+        from stochmodel.native.cache import LoopCache
         from stochmodel.native.helpers import HelperCompiler
 
         with _lock:
@@ -66,13 +63,9 @@ class Loop(Generic[P, R]):
             while _unregistered:
                 helper, options = _unregistered.pop()
                 numba.extending.register_jitable(**options, pipeline_class=HelperCompiler)(helper)
-            try:
-                dispatcher: Callable[P, R] = numba.njit(cache=True, **self._options)(self._function)
-            except RuntimeError:  # numba found no folder that it may write to
-                return numba.njit(**self._options)(self._function)  # type: ignore[no-any-return]
-            _survive_failed_saves(dispatcher)
-            _stamp_with_helpers(dispatcher, self._function)
-            return dispatcher
+            dispatcher = numba.njit(**self._options)(self._function)
+            dispatcher._cache = LoopCache(self._function, self._options)
+            return cast(Callable[P, R], dispatcher)
 
     @property
     def _numba_type_(self) -> Any:
@@ -108,45 +101,6 @@ def inlined(function: F) -> F:
     """Like `lean`, for a helper so hot that a call, with its arrays copied field by field, would show."""
     _unregistered.append((function, {**_LEAN, "forceinline": True}))
     return function
-
-
-def _stamp_with_helpers(dispatcher: Any, function: Callable[..., Any]) -> None:
-    """numba renews a cache when the loop's own file changes; make it do so for its helpers' files too."""
-    seen, pending = set(), [function]
-    while pending:
-        current = inspect.unwrap(pending.pop())
-        if (
-            inspect.isfunction(current)
-            and current.__module__.startswith("stochmodel.")
-            and current not in seen
-        ):
-            seen.add(current)
-            names = current.__code__.co_names
-            used: list[Any] = [current.__globals__.get(name) for name in names]
-            modules = [
-                item for item in used if inspect.ismodule(item) and item.__name__.startswith("stochmodel.")
-            ]
-            pending += filter(callable, [*used, *(vars(m).get(name) for m in modules for name in names)])
-    files = sorted({helper.__code__.co_filename for helper in seen})
-    with suppress(AttributeError, OSError):
-        stamp = tuple(zlib.crc32(Path(file).read_bytes()) for file in files)
-        dispatcher._cache._cache_file._source_stamp = stamp
-
-
-def _survive_failed_saves(dispatcher: Any) -> None:
-    """A full disk must cost the cache, not the result."""
-    store = getattr(dispatcher, "_cache", None)
-    if store is None:
-        return
-    save = store.save_overload
-
-    def try_to_save(*args: Any) -> None:
-        try:
-            save(*args)
-        except OSError as error:
-            logging.getLogger("stochmodel").debug("compiled code was not cached: %s", error)
-
-    store.save_overload = try_to_save
 
 
 @cache
