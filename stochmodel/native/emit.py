@@ -6,8 +6,8 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from stochmodel.expr.evaluate import MOST_FACTORS
 from stochmodel.expr.terms import Term, fold
+from stochmodel.limits import CHOOSE_FACTORS
 from stochmodel.native.ir import REAL, WORD, Code, Local, Value
 
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil", "round": "rint"}
@@ -130,7 +130,9 @@ def _define_choose(code: Code) -> None:
     factors = (n.equals(n.intrinsic("floor")) & (n - k < k)).select(n - k, k)
     none = (k < 0) | (n <= k - 1)
     defined = (
-        (n.intrinsic("fabs") < math.inf) & k.equals(k.intrinsic("floor")) & (none | (factors <= MOST_FACTORS))
+        (n.intrinsic("fabs") < math.inf)
+        & k.equals(k.intrinsic("floor"))
+        & (none | (factors <= CHOOSE_FACTORS))
     )
     result, i = Local(defined.select(none.select(0, 1), math.nan)), Local(code.constant(1))
     with code.loop():

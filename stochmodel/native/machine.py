@@ -46,20 +46,21 @@ class MachineCode:
             target = binding.Target.from_default_triple().create_target_machine(
                 cpu=processor.name, features=processor.features, opt=2, jit=True
             )
-            parsed = binding.parse_assembly(str(module))
-            parsed.triple, parsed.data_layout = target.triple, str(target.target_data)
-            _optimise(parsed, target)
-            self._engine = binding.create_mcjit_compiler(parsed, target)
+            self._engine = binding.create_mcjit_compiler(optimised(module, target), target)
             self._engine.finalize_object()
 
     def address(self, function: str) -> int:
         return int(self._engine.get_function_address(function))
 
 
-def _optimise(module: Any, target: Any) -> None:
+def optimised(module: Any, target: Any) -> Any:
+    """The module as LLVM holds it, ready for the code generator of a target machine."""
+    parsed = binding.parse_assembly(str(module))
+    parsed.triple, parsed.data_layout = target.triple, str(target.target_data)
     # The code is already in its final shape, so a few passes do all that a full pipeline would, sooner.
     passes = binding.create_new_module_pass_manager()
     passes.add_sroa_pass()
     passes.add_instruction_combine_pass()
     passes.add_simplify_cfg_pass()
-    passes.run(module, binding.create_pass_builder(target, binding.create_pipeline_tuning_options()))
+    passes.run(parsed, binding.create_pass_builder(target, binding.create_pipeline_tuning_options()))
+    return parsed
