@@ -132,18 +132,24 @@ class Crew(Generic[T, R]):
     def _feed(self, process: subprocess.Popen[bytes], parcel: bytes) -> None:
         assert process.stdin and process.stdout
         pace, joined = Pace(_BATCH_SECONDS, _MOST_IN_BATCH), 0
-        tasks: list[T] = []
+        sent: deque[list[T]] = deque()
         try:
             _send(process.stdin, sys.path)
             _send(process.stdin, parcel)
             joined = pickle.load(process.stdout)
             with self._lock:
                 self._busy += joined
-            while tasks := self._take(pace.size):
-                _send(process.stdin, tasks)
+            while True:
+                # A second batch waits there, or it would idle while this thread waits for the GIL.
+                while len(sent) < 2 and (tasks := self._take(pace.size)):
+                    sent.append(tasks)
+                    _send(process.stdin, tasks)
+                    if len(tasks) == 1:  # long tasks, or the last ones: whoever is free should get the next
+                        break
+                if not sent:
+                    return
                 results, seconds = pickle.load(process.stdout)
-                pace.note(len(tasks), seconds)
-                tasks = []
+                pace.note(len(sent.popleft()), seconds)
                 try:
                     self._hand_over(results)
                 except Exception as error:
@@ -153,7 +159,7 @@ class Crew(Generic[T, R]):
             pass  # it died: the caller does its tasks, and meets any error itself
         finally:
             with self._lock:
-                self._waiting.extendleft(reversed(tasks))
+                self._waiting.extendleft(reversed([task for tasks in sent for task in tasks]))
                 self._busy -= joined
             with suppress(OSError), process:
                 process.kill()
