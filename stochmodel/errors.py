@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import heapq
+import unicodedata
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+
+from stochmodel import limits
 
 _EXCERPT_WIDTH = 100
 _MOST_PROBLEMS = 20
+_MOST_COMPARED = 200
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Place:
     """A stretch of one line. `line` and `column` count from 1; `line` is 0 where there is no file."""
 
@@ -64,7 +69,8 @@ class StochmodelError(Exception):
     def __str__(self) -> str:
         shown = [str(problem) for problem in self.problems[:_MOST_PROBLEMS]]
         if len(self.problems) > _MOST_PROBLEMS:
-            shown.append(f"... and {len(self.problems) - _MOST_PROBLEMS} more errors.")
+            least = "at least " * (len(self.problems) >= limits.ERRORS)
+            shown.append(f"... and {least}{len(self.problems) - _MOST_PROBLEMS} more errors.")
         return "\n\n".join(shown)
 
 
@@ -94,45 +100,80 @@ class Problems:
     """Collects independent faults, so that the user sees them all at once."""
 
     def __init__(self) -> None:
-        self._found: list[Problem] = []
+        self._found: dict[Problem, None] = {}
+        self._count = 0
         self._kinds: set[type[ModelError]] = set()
 
     def __len__(self) -> int:
-        return len(self._found)
+        """Repeats count too, so that a phase can tell whether it has met a fault."""
+        return self._count
 
     def add(self, message: str, place: Place | None = None, hint: str = "") -> None:
         self.keep(ModelError(message, place, hint))
 
     def keep(self, error: ModelError) -> None:
-        self._found += error.problems
+        """Raises once there are too many: each hint costs a search through all names."""
+        self._found |= dict.fromkeys(error.problems)
+        self._count += len(error.problems)
         self._kinds.add(type(error))
+        if len(self._found) >= limits.ERRORS:
+            self.check()
 
-    @contextmanager
-    def catch(self) -> Iterator[None]:
+    def catch(self) -> AbstractContextManager[None, bool]:
         """Keep a ModelError from the body and go on."""
-        try:
-            yield
-        except ModelError as error:
-            self.keep(error)
+        return _Catcher(self)
 
     def check(self) -> None:
         """Raise everything found so far, in the order of the file."""
         if not self._found:
             return
-        found = sorted(
-            dict.fromkeys(self._found), key=lambda p: (p.place.line, p.place.column) if p.place else (0, 0)
-        )
+        found = sorted(self._found, key=lambda p: (p.place.line, p.place.column) if p.place else (0, 0))
         kind = next(iter(self._kinds)) if len(self._kinds) == 1 else ModelError
         error = kind(found[0].message)
         error.problems = found
         raise error
 
 
+class _Catcher:
+    """A class, as `contextmanager` costs several times more, and a large model enters a million."""
+
+    def __init__(self, problems: Problems) -> None:
+        self.problems = problems
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> bool:
+        if isinstance(error, ModelError):
+            self.problems.keep(error)
+        return isinstance(error, ModelError)
+
+
+def reason(error: Exception) -> str:
+    """Why a file could not be used, for the middle of a message."""
+    return (getattr(error, "strerror", None) or str(error)).lower()
+
+
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    """The known name that `word` is most likely a misspelling of."""
+    plain = _plain(word)[:100]
+    by_plain = {_plain(name): name for name in known if name != word}
+    candidates: Iterable[str] = by_plain
+    if len(by_plain) > _MOST_COMPARED:  # difflib is slow, so it gets those that share the most letter pairs
+        pairs = [plain[k : k + 2] for k in range(min(len(plain), 20))]
+        candidates = heapq.nlargest(_MOST_COMPARED, by_plain, lambda name: sum(map(name.__contains__, pairs)))
+    near = difflib.get_close_matches(plain, candidates, n=1, cutoff=0.61)
+    return by_plain[near[0]] if near else None
+
+
+def _plain(name: str) -> str:
+    return (name if name.isascii() else unicodedata.normalize("NFKC", name)).lower()
+
+
 def did_you_mean(word: str, known: Iterable[str], otherwise: str = "") -> str:
     """A hint with the known name nearest to `word`, or `otherwise` if none is near."""
-    by_lower = {name.lower(): name for name in known if name != word}
-    near = difflib.get_close_matches(word.lower()[:100], by_lower, n=1, cutoff=0.61)
-    return f"Did you mean '{by_lower[near[0]]}'?" if near else otherwise
+    near = nearest(word, known)
+    return otherwise if near is None else f"Did you mean '{near}'?"
 
 
 def listing(names: Iterable[str], most: int = 8) -> str:

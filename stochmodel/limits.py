@@ -2,8 +2,12 @@
 
 # Files and expressions
 FILE_BYTES = 64 * 2**20
+FILE_LINES = 10_000_000
+TABLE_ROWS = 2_000_000
 NESTING = 100
 YAML_NODES = 2_000_000
+WRITTEN_OUT = 200_000_000  # characters, with every alias, index and sum written out
+ERRORS = 100  # after which checking stops
 CHOOSE_FACTORS = 100_000  # choose(n, k) multiplies min(k, n - k) factors, and is undefined past this many
 COUNT = 2**53  # past this, a float no longer holds every whole number
 LAW_ATOMS = 1_000_000  # possible values of a count that serves as a duration
@@ -17,7 +21,9 @@ SBML_TERMS = 1_000_000  # of one formula, with functions and definitions written
 AXIS = 100_000  # labels
 ELEMENTS = 200_000  # of one indexed compartment, transition, event, observable or outcome
 PARAMETER_ELEMENTS = 1_000_000
-SUM_TERMS = 1_000_000
+MODEL_ELEMENTS = 3_000_000  # of all indexed names together
+SUM_TERMS = 1_000_000  # of one sum, over all the elements that it serves
+MODEL_SUM_TERMS = 2_000_000
 
 # Chains and individuals
 CHAIN_ENTRIES = 300_000_000  # states x (moves + 1)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import gc
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from difflib import get_close_matches
 from pkgutil import resolve_name
@@ -13,6 +15,7 @@ from stochmodel.errors import ModelError, Problems
 from stochmodel.expr.text import Text
 from stochmodel.spec.base import ModelSpec, validate
 from stochmodel.spec.document import Document
+from stochmodel.spec.lookalikes import respell, unify
 
 
 class Kind(NamedTuple):
@@ -47,17 +50,38 @@ KINDS = (
 
 def compile_document(document: Document, overrides: Mapping[Text, Text], problems: Problems) -> Model:
     """Validate and compile. All the faults found, with those already in `problems`, are raised at once."""
-    with problems.catch():
+    document = unify(document)
+    with _without_collection(), problems.catch():
         kind = _kind_of(document)
-        model = kind.compile(Source(document, validate(kind.schema, document, problems), overrides), problems)
+        spec = validate(kind.schema, document, problems)
+        model = kind.compile(Source(document, spec, _respelled(overrides, document)), problems)
     problems.check()
     return model
 
 
 def with_parameters(model: Model, overrides: Mapping[Text, Text]) -> Model:
     """The model with some parameters replaced. Those derived from them follow."""
-    source = replace(model.source, overrides={**model.source.overrides, **overrides})
-    return _kind_of(source.document).compile(source, Problems())
+    document = model.source.document
+    source = replace(model.source, overrides={**model.source.overrides, **_respelled(overrides, document)})
+    with _without_collection():
+        return _kind_of(document).compile(source, Problems())
+
+
+def _respelled(overrides: Mapping[Text, Text], document: Document) -> dict[Text, Text]:
+    spellings = document.spellings
+    return {respell(name, spellings): respell(value, spellings) for name, value in overrides.items()}
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """What the compiler builds stays alive, so looking for garbage in it would only double the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _kind_of(document: Document) -> Kind:

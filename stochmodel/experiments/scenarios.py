@@ -8,7 +8,7 @@ from pathlib import Path
 
 from stochmodel.errors import Place, UsageError
 from stochmodel.expr.text import Text
-from stochmodel.spec.files import read_text
+from stochmodel.spec.decoding import read_text
 from stochmodel.spec.table import parse_cells
 from stochmodel.spec.table_cells import number
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import re
+import sys
 from functools import lru_cache
+from itertools import islice
 
 from stochmodel import limits
 from stochmodel.errors import ModelError
@@ -24,6 +26,8 @@ _PRECEDENCE = {
     "^": _POWER,
 }
 _CLOSING = {"(": ")", "[": "]"}
+_LOOKAHEAD = 4
+_FRAMES_PER_LEVEL = 40  # at most, to parse and lower a level that has every operator in it
 
 
 class _Fault(Exception):
@@ -48,12 +52,16 @@ def _parse(text: str) -> Node:
 class _Parser:
     def __init__(self, text: str) -> None:
         self.text = text
-        self.tokens = list(tokens(text))
+        self.unread = tokens(text)
+        self.tokens: list[Token] = []
         self.position = 0
         self.depth = 0
 
     @property
     def next(self) -> Token:
+        # Read in pieces, so that a fault early in a long text ends the work.
+        if self.position + _LOOKAHEAD >= len(self.tokens):
+            self.tokens += islice(self.unread, 1000)
         return self.tokens[self.position]
 
     @property
@@ -61,11 +69,12 @@ class _Parser:
         return self.tokens[self.position - 1]
 
     def take(self) -> Token:
+        token = self.next
         self.position += 1
-        return self.last
+        return token
 
     def accept(self, sign: str) -> bool:
-        found = self.next.kind == "sign" and self.next.text == sign
+        found = self.next.text == sign
         self.position += found
         return found
 
@@ -97,6 +106,8 @@ class _Parser:
         if self.depth > limits.NESTING:
             hint = "Give its inner parts names of their own, as parameters or observables."
             raise _Fault(f"nesting deeper than {limits.NESTING} levels", self.last, hint)
+        if self.depth * _FRAMES_PER_LEVEL > sys.getrecursionlimit() - 400:
+            sys.setrecursionlimit(self.depth * _FRAMES_PER_LEVEL + 1000)
         try:
             node = self.expression(lowest)
         except RecursionError:
@@ -222,7 +233,12 @@ class _Parser:
         """Why the next token cannot follow a complete operand."""
         token, last = self.next, self.last
         if token.kind == "stray":
-            return _Fault(f"unexpected character {token.text!r}", token, remedy_for_stray(token.text))
+            cause = (
+                f"unexpected character {token.text!r}"
+                if len(token.text) == 1
+                else f"'{token.text}' is ambiguous"
+            )
+            return _Fault(cause, token, remedy_for_stray(token.text))
         if token.text == "for":
             return _Fault("unexpected 'for'", token, "It belongs in a sum: sum(x[b] for b in age).")
         if token.text == ",":

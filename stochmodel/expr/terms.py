@@ -24,7 +24,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cache, reduce
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -35,9 +35,11 @@ COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "
 OPERATORS = {"+": "add", "-": "sub", "*": "mul", "/": "div", "%": "mod", "^": "pow", "and": "and", "or": "or"}
 
 _NOTHING: frozenset[str] = frozenset()
+_CONSTANT = frozenset({"constant"})
 
 
-@dataclass(frozen=True, eq=False, repr=False, slots=True)
+# Never changed once made. It is not `frozen` only because that makes it three times slower to build.
+@dataclass(eq=False, repr=False, slots=True)
 class Term:
     """One operation. `reads` has the kinds of leaf below it, numbers aside. Equality is identity."""
 
@@ -57,7 +59,7 @@ class Term:
     @property
     def is_constant(self) -> bool:
         """Whether it keeps one value throughout a run."""
-        return self.reads <= {"constant"}
+        return self.reads <= _CONSTANT
 
     def __add__(self, other: Term | float) -> Term:
         other = as_term(other)
@@ -79,12 +81,18 @@ class Term:
         return number(-self.value) if self.op == "number" else apply("neg", self)
 
 
+@cache
+def _union(a: frozenset[str], b: frozenset[str]) -> frozenset[str]:
+    """Cached so that terms share their sets, each of which is larger than a term."""
+    return a | b
+
+
 def number(value: float) -> Term:
-    return Term("number", value=float(value))
+    return Term("number", (), float(value))
 
 
 def leaf(kind: str, index: int = 0, name: str = "") -> Term:
-    return Term(kind, index=index, name=name, reads=frozenset({kind}))
+    return Term(kind, index=index, name=name, reads=_union(_NOTHING, frozenset({kind})))
 
 
 ZERO, ONE, UNDEFINED = number(0), number(1), number(math.nan)
@@ -96,12 +104,12 @@ def as_term(value: Term | float) -> Term:
 
 
 def apply(op: str, *operands: Term | float, name: str = "") -> Term:
-    args = tuple(map(as_term, operands))
-    reads = args[0].reads
-    for arg in args[1:]:
+    args = tuple([x if isinstance(x, Term) else number(x) for x in operands])
+    reads = _NOTHING
+    for arg in args:
         if not arg.reads <= reads:
-            reads |= arg.reads
-    return Term(op, args, name=name, reads=reads)
+            reads = _union(reads, arg.reads)
+    return Term(op, args, 0.0, 0, name, reads)
 
 
 def select(condition: Term, then: Term | float, otherwise: Term | float) -> Term:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import re
+from collections.abc import Iterator
 from typing import Any, Self
 
 from stochmodel.errors import Place
+
+_FILLED = re.compile(r"\S")
 
 
 class Text(str):
@@ -14,8 +17,11 @@ class Text(str):
     `following` holds the further source lines of a scalar that spans several.
     """
 
+    __slots__ = ("_positions", "following", "place")
+
     place: Place
     following: tuple[str, ...]
+    _positions: list[tuple[int, int]]
 
     def __new__(cls, value: str, place: Place, following: tuple[str, ...] = ()) -> Self:
         self = super().__new__(cls, value)
@@ -32,21 +38,27 @@ class Text(str):
 
     def span(self, start: int, end: int) -> Place:
         """The place of `self[start:end]`, or of the whole where escapes hide it."""
+        if not hasattr(self, "_positions"):  # found once, as a long expression asks for many places
+            self._positions = list(self._in_source())
+        if start >= len(self._positions):
+            return self.place
+        offset, column = self._positions[start]
+        line = self.following[offset - 1] if offset else self.place.text
+        return Place(
+            self.place.file, self.place.line and self.place.line + offset, column + 1, end - start, line
+        )
+
+    def _in_source(self) -> Iterator[tuple[int, int]]:
+        """The line, from the first, and the column of each character. White space takes those of the next."""
         # YAML folds and strips white space, so walk the source and the value together.
         position = 0
         for offset, line in enumerate((self.place.text, *self.following)):
-            first = max(self.place.column - 1, 0) if offset == 0 else 0
-            for column in range(first, len(line)):
-                while position < len(self) and self[position].isspace():
-                    position += 1
-                if position < len(self) and line[column] == self[position]:
-                    if position >= start:
-                        number = self.place.line and self.place.line + offset
-                        return replace(
-                            self.place, line=number, column=column + 1, length=end - start, text=line
-                        )
-                    position += 1
-        return self.place
+            column = max(self.place.column - 1, 0) if offset == 0 else 0
+            while found := _FILLED.search(self, position):
+                if (column := line.find(found[0], column)) < 0:
+                    break
+                yield from [(offset, column)] * (found.end() - position)
+                position, column = found.end(), column + 1
 
 
 class Faulty(Text):

@@ -16,8 +16,8 @@ from stochmodel.sbml.events import Events
 from stochmodel.sbml.file import Derived, Element, SbmlFile
 from stochmodel.sbml.reactions import Reaction, read_rate_rule
 from stochmodel.sbml.symbols import Symbol, Symbols
+from stochmodel.spec.decoding import read_text
 from stochmodel.spec.document import Document, Entries, Item, Items
-from stochmodel.spec.files import read_text
 
 _LONGEST_DESCRIPTION = 600
 _SECTIONS = ("parameters", "compartments", "observables", "transitions", "events")

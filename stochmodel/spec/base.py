@@ -19,7 +19,7 @@ from pydantic import (
     model_validator,
 )
 
-from stochmodel.errors import Place, Problems, did_you_mean, listing
+from stochmodel.errors import Place, Problems, listing, nearest
 from stochmodel.expr.text import Faulty, Text
 from stochmodel.spec.document import Document, Entries, Item, Items
 
@@ -125,13 +125,16 @@ class Section(BaseModel):
                 reason, remedy = cls.refused[key]
                 _problems(info).add(reason, key.place, remedy)
             else:
-                near = did_you_mean(key, known)
-                hint = near or f"The keys of {cls.noun} are {listing(known, 20)}."
+                meant = nearest(key, known)
+                hint = (
+                    f"Did you mean '{meant}'?"
+                    if meant
+                    else f"The keys of {cls.noun} are {listing(known, 20)}."
+                )
                 _problems(info).add(f"unknown key '{key}' in {cls.noun}", key.place, hint)
                 # Read a misspelt key as it was meant, or all that it defines would be reported too.
-                for meant in known:
-                    if f"'{meant}'" in near and meant not in value:
-                        kept[Text(meant, key.place)] = item
+                if meant and meant not in value:
+                    kept[Text(meant, key.place)] = item
         section = handler({str(key): item for key, item in kept.items()})
         section._entries, section._damaged = kept, len(kept) < len(value)
         return section

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 from stochmodel import limits
 from stochmodel.errors import ModelError, Place
 from stochmodel.expr.text import Text
-from stochmodel.spec.files import read_text
+from stochmodel.spec.decoding import read_text
 
 
 class Entries(dict[Text, "Item"]):
@@ -44,6 +44,8 @@ class Document:
     folder: Path
     # The text of those read so far, so that a copy of the document is whole on another machine.
     files: dict[str, str] = field(default_factory=dict, compare=False)
+    # How it spells each word that is not ASCII, by the word's appearance.
+    spellings: Mapping[str, str] = field(default_factory=dict, compare=False)
 
     def read(self, name: str, label: str) -> str:
         """The text of a file that the model refers to."""

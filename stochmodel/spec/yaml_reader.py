@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,26 +15,44 @@ from stochmodel import limits
 from stochmodel.errors import ModelError, Place, Problems
 from stochmodel.expr.parser import comma_remedy
 from stochmodel.expr.text import Faulty, Text
+from stochmodel.spec.decoding import read_text
 from stochmodel.spec.document import Document, Entries, Item, Items
-from stochmodel.spec.files import read_text
+from stochmodel.spec.yaml_faults import QUOTE, explain
+from stochmodel.spec.yaml_pasted import with_plain_spaces, with_straight_quotes
+from stochmodel.spec.yaml_size import within_limits
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _LINE_BREAK = re.compile("[\n\x85\u2028\u2029]")
 _CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ufffe\uffff]")
-_ODD_SPACE = re.compile("[\xa0\u2000-\u200a\u202f]")
-_QUOTE = 'Put the whole value in quotes, "like this", or give each key a line of its own.'
+_BULLET = re.compile(" *[–—•] ")
+_COLON = re.compile(r"\s*:")
 
 
 def read_document(path: Path, label: str, problems: Problems) -> Document:
     """Read a model file. Faults that leave the rest readable go to `problems`."""
-    root = _Reader(read_text(path, label), label, problems).read()
+    return parse_document(read_text(path, label), label, path.parent, problems)
+
+
+def parse_document(text: str, label: str, folder: Path, problems: Problems) -> Document:
+    source = with_plain_spaces(text)
+    if (straight := with_straight_quotes(source)) != source:
+        source = straight if _is_yaml(straight, label) or not _is_yaml(source, label) else source
+    root = _Reader(source, label, problems).read()
     if root is None or root == "":
         hint = "'stochmodel init sis' writes a model to start from."
         raise ModelError("the file is empty", Place(label, 1, 1), hint)
     if not isinstance(root, Entries):
         hint = "A model is a mapping, with lines such as 'compartments:'. 'stochmodel init sis' writes one."
         raise ModelError("this is not a model", root.place, hint)
-    return Document(root, label, path.parent)
+    return Document(root, label, folder)
+
+
+def _is_yaml(source: str, label: str) -> bool:
+    try:
+        deque(_Reader(source, label, Problems()).events(), maxlen=0)
+    except ModelError:
+        return False
+    return True
 
 
 @dataclass
@@ -42,20 +62,16 @@ class _Open:
     container: Entries | Items
     in_braces: bool
     anchor: str | None
-    nodes_before: int
     key: Text | None = None
     previous: Text | None = None
 
 
 class _Reader:
     def __init__(self, source: str, label: str, problems: Problems) -> None:
-        # Spaces pasted from a paper or a web page look like plain ones, and are meant as such.
-        self.source = _ODD_SPACE.sub(" ", source)
-        self.lines = _LINE_BREAK.split(self.source)
+        self.source, self.lines = source, _LINE_BREAK.split(source)
         self.label, self.problems = label, problems
         self.open: list[_Open] = []
-        self.anchors: dict[str, tuple[Item, int]] = {}
-        self.nodes = 0
+        self.anchors: dict[str, Item] = {}
         self.root: Item | None = None
 
     def place(self, line: int, column: int, length: int = 1) -> Place:
@@ -64,59 +80,45 @@ class _Reader:
             line, column = len(self.lines) - 1, len(self.lines[-1])
         return Place(self.label, line + 1, column + 1, length, self.lines[line])
 
-    def read(self) -> Item | None:
-        for number, line in enumerate(self.lines):
-            if found := _CONTROL.search(line):
-                message = f"the control character U+{ord(found.group()):04X} cannot be in a model"
-                raise ModelError(message, self.place(number, found.start()), "Delete it.")
+    def events(self) -> Iterator[Any]:
+        if found := _CONTROL.search(self.source):
+            before = _LINE_BREAK.split(self.source[: found.start()])
+            message = f"the control character U+{ord(found.group()):04X} cannot be in a model"
+            raise ModelError(message, self.place(len(before) - 1, len(before[-1])), "Delete it.")
         try:
-            for event in yaml.parse(self.source, Loader=_LOADER):
-                self.handle(event)
+            yield from within_limits(yaml.parse(self.source, Loader=_LOADER), self.place)
         except yaml.MarkedYAMLError as error:
-            raise self.explain(error) from None
+            raise explain(error, self.place) from None
+
+    def read(self) -> Item | None:
+        if len(self.source) > 2 * limits.YAML_NODES:  # it may be too large: find out before building it
+            deque(self.events(), maxlen=0)
+        for event in self.events():
+            if isinstance(event, yaml.ScalarEvent):
+                self.add(self.anchored(event.anchor, self.scalar(event)))
+            elif isinstance(event, yaml.CollectionStartEvent):
+                self.begin(event)
+            elif isinstance(event, yaml.CollectionEndEvent):
+                done = self.open.pop()
+                if isinstance(done.container, Entries):
+                    _merge(done.container)
+                self.add(self.anchored(done.anchor, done.container))
+            elif isinstance(event, yaml.AliasEvent):
+                self.add(self.anchors[event.anchor or ""])
         return self.root
 
-    def handle(self, event: Any) -> None:
-        start = event.start_mark
-        if isinstance(event, yaml.ScalarEvent):
-            self.nodes += 1
-            text = self.scalar(event)
-            if event.anchor:
-                self.anchors[event.anchor] = text, 1
-            self.add(text)
-        elif isinstance(event, yaml.CollectionStartEvent):
-            self.begin(event, self.place(start.line, start.column))
-        elif isinstance(event, yaml.CollectionEndEvent):
-            done = self.open.pop()
-            if isinstance(done.container, Entries):
-                _merge(done.container)
-            if done.anchor:
-                self.anchors[done.anchor] = done.container, self.nodes - done.nodes_before
-            self.add(done.container)
-        elif isinstance(event, yaml.AliasEvent):
-            if event.anchor not in self.anchors:
-                hint = "A value that starts with '*' refers to an earlier '&name'. Else put it in quotes."
-                raise ModelError(
-                    f"unknown alias '*{event.anchor}'", self.place(start.line, start.column), hint
-                )
-            item, size = self.anchors[event.anchor]
-            self.nodes += size
-            self.add(item)
-        if self.nodes > limits.YAML_NODES:
-            message = (
-                f"the file has more than {limits.YAML_NODES:,} values, counting those that aliases repeat"
-            )
-            raise ModelError(message, self.place(start.line, start.column))
+    def anchored(self, anchor: str | None, item: Item) -> Item:
+        if anchor:
+            self.anchors[anchor] = item
+        return item
 
-    def begin(self, event: Any, place: Place) -> None:
-        if len(self.open) >= limits.NESTING:
-            raise ModelError(f"nesting deeper than {limits.NESTING} levels", place, "Check the brackets.")
+    def begin(self, event: Any) -> None:
+        place = self.place(event.start_mark.line, event.start_mark.column)
         self.refuse_tag(event, place)
         if self.open and self.open[-1].key is not None:
             place = self.open[-1].key.place
         container = Entries(place) if isinstance(event, yaml.MappingStartEvent) else Items(place)
-        self.open.append(_Open(container, bool(event.flow_style), event.anchor, self.nodes))
-        self.nodes += 1
+        self.open.append(_Open(container, bool(event.flow_style), event.anchor))
 
     def refuse_tag(self, event: Any, place: Place) -> None:
         # YAML would drop the '!' of '! (I > 0)' without a word.
@@ -130,7 +132,16 @@ class _Reader:
             start.line, start.column, end.column - start.column if end.line == start.line else 1
         )
         self.refuse_tag(event, place)
+        if not (event.style or event.value.isascii()) and self.is_bullet(place):
+            hint = "Start an item of a list with a plain hyphen, '- '."
+            raise ModelError(f"'{event.value[0]}' is not a hyphen", replace(place, length=1), hint)
         return Text(event.value.strip(), place, tuple(self.lines[start.line + 1 : end.line + 1]))
+
+    def is_bullet(self, place: Place) -> bool:
+        """Whether a value starts its line as an item would, after a word processor changed the hyphen."""
+        key = self.open[-1].key if self.open else None
+        found = _BULLET.match(place.text)
+        return bool(found and found.end() == place.column + 1 and key not in ("name", "description"))
 
     def add(self, item: Item) -> None:
         if not self.open:
@@ -141,7 +152,7 @@ class _Reader:
         parent = self.open[-1]
         if isinstance(parent.container, Items):
             if parent.in_braces and isinstance(item, Text) and _is_cut(item):
-                raise ModelError("a comma splits this expression in two", item.place, _QUOTE)
+                raise ModelError("a comma splits this expression in two", item.place, QUOTE)
             parent.container.append(item)
         elif parent.key is not None:
             self.add_entry(parent, parent.container, parent.key, item)
@@ -152,7 +163,7 @@ class _Reader:
             raise ModelError("a key must be a name, not a list or mapping", item.place, "Check the brackets.")
 
     def add_entry(self, parent: _Open, entries: Entries, key: Text, value: Item) -> None:
-        has_colon = key.place.text[key.place.column - 1 + key.place.length :].lstrip().startswith(":")
+        has_colon = _COLON.match(key.place.text, key.place.column - 1 + key.place.length)
         if parent.in_braces and value == "" and not has_colon:
             self.mend_bare_key(parent, entries, key)
         elif key in entries:
@@ -168,7 +179,7 @@ class _Reader:
             return
         if parent.previous and isinstance(before, Text) and _is_cut(before):
             self.problems.add(
-                "inside { }, a comma ends the value, so this one is cut short", before.place, _QUOTE
+                "inside { }, a comma ends the value, so this one is cut short", before.place, QUOTE
             )
         elif parent.previous and isinstance(before, Text) and before[-1:].isdigit() and key[:1].isdigit():
             digits = re.split(r"\D", before)[-1]
@@ -184,52 +195,11 @@ class _Reader:
             return
         entries[parent.previous] = Faulty("", before.place)
 
-    def explain(self, error: yaml.MarkedYAMLError) -> ModelError:
-        mark = error.problem_mark or error.context_mark
-        assert mark is not None
-        place, context = self.place(mark.line, mark.column), error.context or ""
-        opening = (
-            self.place(error.context_mark.line, error.context_mark.column) if error.context_mark else place
-        )
-        problem = error.problem or ""
-        if "\t" in place.text[: place.column] and not place.text[: place.column].strip():
-            return ModelError(
-                "a tab is used for indentation", place, "YAML needs spaces: replace each tab by two."
-            )
-        if place.text.lstrip().startswith("```"):
-            return ModelError("a Markdown fence is not part of a model", place, "Delete the lines with ```.")
-        if "escape" in problem:
-            return ModelError("a backslash in double quotes starts an escape", place, "Use single quotes.")
-        if "quoted scalar" in context:
-            return ModelError("this quote is never closed", opening, "Add the closing quote.")
-        if "flow" in context:
-            if place.text[place.column - 1 : place.column] == "[":
-                return ModelError("inside { } or [ ], a '[' ends the value", place, _QUOTE)
-            if (opening.line != place.line or place.column > len(place.text)) and "node" not in context:
-                bracket = "}" if "mapping" in context else "]"
-                hint = f"Add '{bracket}', or a comma if the next line belongs to it."
-                return ModelError("this bracket is never closed", opening, hint)
-            return ModelError(
-                "a comma or a closing bracket is missing", place, "Put a comma between the entries."
-            )
-        if "simple key" in context:
-            return ModelError(
-                "this line is not 'key: value'", opening, "Put a colon and a space after the key."
-            )
-        if "mapping values" in problem:
-            hint = "Check the indentation, and the colon and space in the line above. Quote text with ': '."
-            return ModelError("a key cannot start here", place, hint)
-        if "block" in context:
-            hint = "Indent the keys of one mapping alike. Quote a value that starts with a sign or a quote."
-            return ModelError("this does not line up with the lines above", place, hint)
-        return ModelError(
-            f"not valid YAML: {problem}", place, "Put a value that starts with a sign in quotes."
-        )
-
 
 def _is_cut(text: Text) -> bool:
-    quoted = text.place.text[text.place.column - 1 : text.place.column] in ("'", '"')
-    return not quoted and text.count("(") > text.count(")")
+    if text.count("(") <= text.count(")"):
+        return False
+    return text.place.text[text.place.column - 1 : text.place.column] not in ("'", '"')
 
 
 def _merge(entries: Entries) -> None:
