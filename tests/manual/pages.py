@@ -10,7 +10,7 @@ ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 _MARKDOWN = MarkdownIt("commonmark").enable("table")
-_NOTE = re.compile(r"<!-- *(file|in|from) +(.+?) *-->\s*")
+_NOTE = re.compile(r"<!-- *(file|in|edit|from) +(.+?) *-->\s*")
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Block:
     language: str  # 'indented' and 'inline' for code without a fence
     text: str
     line: int  # the number of its first line of text
-    verb: str = ""  # of the comment just above it: file, in or from
+    verb: str = ""  # of the comment just above it: file, in, edit or from
     subject: str = ""
 
 

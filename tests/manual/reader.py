@@ -66,7 +66,7 @@ class Reader:
         content = _parsed(block.text)
         if "jobs" in content:
             _follow_workflow(content)
-        elif block.verb in ("in", "from"):
+        elif block.verb in ("in", "edit", "from"):
             name, *keys = block.subject.split()
             whole = part = _parsed(locate(name).read_text("utf-8"))
             for key in keys:
@@ -76,6 +76,8 @@ class Reader:
             else:
                 _merge(content, part)
                 _try_model(whole)
+            if block.verb == "edit":
+                Path(name).write_text(yaml.safe_dump(whole, sort_keys=False), encoding="utf-8")
         else:
             named = _FILE_COMMENT.match(block.text)
             path = Path(block.subject or (named[1] if named else "shown.yaml"))

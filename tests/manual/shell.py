@@ -64,8 +64,8 @@ def _files_exist(words):
 # The only commands that are not run: the pattern, the reason, and what is checked instead.
 NOT_RUN = [
     (r"python3 -m venv |source |pip install ", "they install; .ci/run has done that", _extras_exist),
-    (r"(\w+=\S+ )*pytest\b|mkdocs |\.ci/run", "they are CI itself", _files_exist),
-    (r"python (benchmarks|fuzz|docs)/", "they take minutes, or write into the checkout", _files_exist),
+    (r"(\w+=\S+ )*pytest\b|mkdocs |\.ci/", "they are CI itself", _files_exist),
+    (r"python (benchmarks|fuzz|tests)/", "they take minutes, or write into the checkout", _files_exist),
     (r"dask (scheduler|worker) ", "they are servers", _dask_parses),
     (r"stochmodel .*--scheduler ", "it needs a cluster", _parses),
     (r"stochmodel run \d+-sbml-", "the file belongs to the SBML Test Suite", _parses),

@@ -1,12 +1,14 @@
 """Every command, model and Python example of the manual runs, and prints what the page shows.
 
 After a change in the output, rewrite it with: REWRITE=1 pytest tests/manual -k PAGE.md
+After a change in the plots, redraw them with: REDRAW=1 pytest tests/manual
 """
 
 import os
 import shutil
 
 import pytest
+from manual import pictures
 from manual.pages import PAGES, ROOT, blocks
 from manual.reader import Reader, difference
 
@@ -43,6 +45,11 @@ def faults_of(page, rewrite=False):
 def test_page(page):
     if faults := faults_of(page, rewrite="REWRITE" in os.environ):
         pytest.fail("\n\n".join(faults), pytrace=False)
+    for picture in pictures.shown_on(page):
+        assert os.path.exists(picture.name), f"no command on the page plots {picture.name}"
+        if "REDRAW" in os.environ:
+            pictures.shrink(picture.name, picture)
+        assert picture.exists(), f"draw it with: REDRAW=1 pytest tests/manual -k {page.name}"
 
 
 @pytest.mark.parametrize(
