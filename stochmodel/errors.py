@@ -8,6 +8,7 @@ import unicodedata
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from typing import Self
 
 from stochmodel import limits
 
@@ -65,6 +66,13 @@ class StochmodelError(Exception):
     def __init__(self, message: str, place: Place | None = None, hint: str = "") -> None:
         super().__init__(message)
         self.problems = [Problem(message, place, hint)]
+
+    @classmethod
+    def like(cls, error: StochmodelError) -> Self:
+        """The same faults, as an error of this class."""
+        new = cls(error.problems[0].message)
+        new.problems = error.problems
+        return new
 
     def __str__(self) -> str:
         shown = [str(problem) for problem in self.problems[:_MOST_PROBLEMS]]

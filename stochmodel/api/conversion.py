@@ -21,9 +21,17 @@ def convert(
 ) -> list[str]:
     """Write an SBML file as YAML (.yaml, .yml), or a model as SBML (.xml, .sbml). Needs the 'sbml' extra.
 
-    `parameters` is as in `load`. An existing file is replaced only with `force`.
-    Returns notes on what other programs, or the reader of the YAML, will not see.
-    Raises UnsupportedError with whatever the other format cannot say.
+    Args:
+        model: As in `load`.
+        out: The file to write. Its suffix says which way to convert.
+        parameters: As in `load`.
+        force: Replace `out` if it exists.
+
+    Returns:
+        Notes on what other programs, or the reader of the YAML, will not see.
+
+    Raises:
+        UnsupportedError: With whatever the other format cannot say.
     """
     target = Path(out)
     check_target(target, "output", [*SBML_SUFFIXES, ".yaml", ".yml"])

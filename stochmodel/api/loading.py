@@ -25,13 +25,26 @@ SBML_SUFFIXES = (".xml", ".sbml")
 def load(model: ModelLike, parameters: Parameters | None = None) -> Model:
     """Read, validate and compile a model.
 
-    `model` is a YAML file, an SBML file (.xml or .sbml), the bare name of a bundled model, a mapping with
-    the keys of a file, or a loaded model.
-    `parameters` replaces parameters by numbers or expressions, and those derived from them follow. An
-    indexed one also takes an array, nested lists, or a mapping by label.
-    Raises ModelError with all the faults that it finds.
+    Args:
+        model: A YAML file, an SBML file (.xml or .sbml), the bare name of a bundled model, a mapping with
+            the keys of a file, or a loaded model.
+        parameters: Numbers or expressions that replace parameters; those derived from them follow. An
+            indexed one also takes an array, nested lists, or a mapping by label.
+
+    Returns:
+        The compiled model, which every other function takes in place of a file.
+
+    Raises:
+        ModelError: With all the faults that are found.
+        UsageError: If there is no such file, or an argument has the wrong type.
     """
-    overrides = dict(pair for name, value in (parameters or {}).items() for pair in _overrides(name, value))
+    if parameters is not None and not hasattr(parameters, "items"):
+        raise UsageError("parameters must map names to values", hint="Write parameters={'R0': 2}.")
+    overrides = dict(
+        pair
+        for name, value in ({} if parameters is None else parameters).items()
+        for pair in _overrides(name, value)
+    )
     if isinstance(model, Model):
         return with_parameters(model, overrides) if overrides else model
     problems = Problems()

@@ -14,7 +14,8 @@ from stochmodel.compiler.namespace import Namespace
 from stochmodel.errors import ModelError, Place
 from stochmodel.expr.text import Text
 from stochmodel.spec.document import Document
-from stochmodel.spec.table import Table, is_placeholder, match_labels, parse_table, read_beside
+from stochmodel.spec.table import Table, parse_table
+from stochmodel.spec.table_labels import is_placeholder, match_square
 from stochmodel.spec.table_market import is_market, parse_market
 
 
@@ -25,7 +26,7 @@ def from_file(
     if not name or "\n" in name or re.fullmatch(r"[-0-9.,;/ ]+", name):
         hint = "Write a list of rows, [[0.9, 0.1], [0.5, 0.5]], a mapping, or the name of a CSV file."
         raise ModelError("this is not a matrix" if name else "the matrix is empty", name.place, hint)
-    text, file = read_beside(document, name)
+    text, file = document.read(name)
     if is_market(text):
         return _from_market(text, file, labels)
     size = len(labels) if labels else None
@@ -34,15 +35,9 @@ def from_file(
         sides = [side for side in (table.row_labels, table.column_labels) if side]
         own = [side for side in sides if not is_placeholder(side)]
         labels = listed_states(names, (own or sides)[0]) if sides else _numbered(len(table.values))
-    row_states, column_states = (
-        np.array(match_labels(side, labels, "a state")) for side in (table.row_labels, table.column_labels)
+    row_states, column_states = map(
+        np.array, match_square(table.row_labels, table.column_labels, labels, "a state")
     )
-    if table.row_labels is None or (is_placeholder(table.row_labels) and table.row_labels[0] not in labels):
-        row_states = column_states  # labels along one side stand for both
-    elif table.column_labels is None or (
-        is_placeholder(table.column_labels) and table.column_labels[0] not in labels
-    ):
-        column_states = row_states
     diagonal = row_states[:, None] == column_states
     rows, columns = np.nonzero((table.values != 0) | table.rest | (diagonal & ~table.blank))
     return labels, Written(

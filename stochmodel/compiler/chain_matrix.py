@@ -61,10 +61,11 @@ def from_mapping(
         others = (to for row in rows.values() if not isinstance(row, list) for to in row)
         labels = listed_states(names, list(dict.fromkeys([*rows, *others])))
     cells, places, damaged = [], {}, set()
+    lost = False
     for label, row in rows.items():
         state = find_state(names, labels, label, "the matrix")
         if state is None:  # it may be meant for any state that has no row
-            damaged |= {k for k, other in enumerate(labels) if other not in rows}
+            lost = True
             continue
         places[state] = label.place
         if isinstance(row, list):
@@ -78,6 +79,8 @@ def from_mapping(
                 damaged.add(state)
             else:
                 cells.append((state, column, text))
+    if lost:
+        damaged |= set(range(len(labels))) - places.keys()
     return labels, _written(names, cells, labels, places, damaged, by_columns)
 
 

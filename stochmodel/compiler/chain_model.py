@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from stochmodel.compiler.model import Model
 from stochmodel.expr.evaluate import Floats
+from stochmodel.expr.spelling import appearance
 
 Integers: TypeAlias = NDArray[np.int64]
 
@@ -25,6 +26,9 @@ class StateList(Sequence[str]):
     def __init__(self, listed: Sequence[str] = (), *, numbers: range = range(0), prefix: str = "") -> None:
         self._listed = [str(label) for label in listed]
         self._positions = {label: state for state, label in enumerate(self._listed)}
+        self._by_appearance = {
+            appearance(x): state for x, state in self._positions.items() if not x.isascii()
+        }
         self.numbers, self.prefix = numbers, str(prefix)
 
     def __len__(self) -> int:
@@ -49,7 +53,7 @@ class StateList(Sequence[str]):
 
     def find(self, label: str) -> int | None:
         if not self.numbers:
-            return self._positions.get(label)
+            return self._positions.get(label, self._by_appearance.get(appearance(label)))
         try:
             state = self.numbers.index(int(label.removeprefix(self.prefix)))
         except ValueError:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import operator
-import re
 from collections.abc import Callable, Iterable, Mapping
 from fractions import Fraction
 
@@ -13,11 +12,12 @@ from stochmodel.compiler.resolution import lower
 from stochmodel.expr import terms
 from stochmodel.expr.terms import Term
 from stochmodel.expr.text import Text
+from stochmodel.expr.tokens import plain_number
 
 SUM_TOLERANCE = 1e-6
 ROUNDING = 4 * 2.0**-52  # what is left of 1 after taking away numbers that add up to it
+FOR_CHANGE = "For rules that change with time, write a model with 'compartments' that holds one individual."
 
-_PLAIN = re.compile(r"-?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?")
 _RATIONAL: Mapping[str, Callable[..., Fraction]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -43,8 +43,7 @@ def fixed_term(names: Namespace, text: Text, where: str, local: Mapping[str, Ter
     term = lower(names, text, where, Scope.SETTING, {"t": terms.TIME, **(local or {})})
     drawn = [names.constants[i].name for i in terms.indices([term], "constant") if i not in names.known]
     if "time" in term.reads:
-        hint = "For rules that change with time, write a model with 'compartments' that holds one individual."
-        names.problems.add(f"{where} depends on t, and the rules of a chain cannot", text.place, hint)
+        names.problems.add(f"{where} depends on t, and the rules of a chain cannot", text.place, FOR_CHANGE)
     elif drawn:
         hint = (
             f"Give '{drawn[0]}' one value and vary it with 'stochmodel sweep', "
@@ -56,10 +55,10 @@ def fixed_term(names: Namespace, text: Text, where: str, local: Mapping[str, Ter
 
 def fixed_value(names: Namespace, text: Text, where: str) -> float | None:
     """The value of such an expression; None after a fault."""
-    if _PLAIN.fullmatch(text) and (1e-300 < abs(value := float(text)) < math.inf or text == "0"):
+    if (value := plain_number(text)) is not None:
         return value
-    if text.endswith("%") and _PLAIN.fullmatch(text[:-1].rstrip()):
-        return float(text[:-1]) / 100
+    if text.endswith("%") and (value := plain_number(text[:-1].rstrip())) is not None:
+        return value / 100
     return careful_value(names, fixed_term(names, text, where))
 
 
@@ -68,7 +67,7 @@ def careful_value(names: Namespace, term: Term) -> float | None:
     value = names.value(term)
     if value is None or not 0 < abs(value) < 1e-9:
         return value
-    constants: dict[int, Fraction | None] = {}
+    constants = names.fractions
 
     def visit(node: Term, args: list[Fraction | None]) -> Fraction | None:
         if node.op == "constant":
@@ -80,7 +79,10 @@ def careful_value(names: Namespace, term: Term) -> float | None:
         result = _RATIONAL[node.op](*args)
         return result if (result.numerator * result.denominator).bit_length() < _MOST_BITS else None
 
-    for index, known in names.known.items():
+    for index in range(len(constants), len(names.constants)):
+        if (known := names.known.get(index)) is None:
+            constants[index] = None
+            continue
         definition = names.constants[index].definition
         exact = terms.fold([definition], visit)[0] if isinstance(definition, Term) else None
         constants[index] = Fraction(known) if exact is None and math.isfinite(known) else exact

@@ -14,11 +14,11 @@ import numpy as np
 from stochmodel import limits
 from stochmodel.compiler import definitions
 from stochmodel.compiler.chain_model import REPORTED_STATES, Integers, StateList
-from stochmodel.compiler.chain_numbers import SUM_TOLERANCE, fixed_value, is_rest, rest_of
+from stochmodel.compiler.chain_numbers import FOR_CHANGE, SUM_TOLERANCE, fixed_value, is_rest, rest_of
 from stochmodel.compiler.model import Source, Variable
 from stochmodel.compiler.namespace import Namespace
 from stochmodel.compiler.resolution import lower_setting
-from stochmodel.errors import ModelError, did_you_mean, listing
+from stochmodel.errors import ModelError, Problems, did_you_mean, listing
 from stochmodel.expr import syntax, terms
 from stochmodel.expr.evaluate import Floats
 from stochmodel.expr.lowering import Lowering
@@ -33,6 +33,15 @@ STATE = terms.leaf("state", 0, "state")
 _FIRST_STATE = terms.leaf("state", 1, "initial state")
 _INDEX = "the index of the states"
 _NAMED_STATES = 2000  # up to this many, every label is a name; past it, those that the model uses
+
+
+def begin_states(source: Source, problems: Problems) -> Namespace:
+    """The names of a model with states, its parameters defined."""
+    names = Namespace(problems)
+    names.remedy_for_change = FOR_CHANGE
+    definitions.declare_shared(names, source.spec)
+    definitions.define_parameters(names, source)
+    return names
 
 
 def read_states(names: Namespace, spec: StatesSpec) -> StateList | None:
@@ -115,7 +124,7 @@ def finish_states(names: Namespace, source: Source, labels: StateList, discrete:
     number = _name_number(names, spec, labels)
     indicators = _name_states(names, spec, labels)
     _refuse_labels_as_values(names, spec)
-    definitions.define_observables(names, spec)
+    definitions.define_observables(names, source)
     fields = definitions.finish(names, source, [], discrete)
 
     reported = indicators

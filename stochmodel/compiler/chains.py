@@ -6,11 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 from stochmodel import limits
-from stochmodel.compiler import definitions
 from stochmodel.compiler.chain_matrix import from_mapping, from_rows
 from stochmodel.compiler.chain_model import ChainModel, Rows, StateList
 from stochmodel.compiler.chain_moves import compile_moves
-from stochmodel.compiler.chain_states import finish_states, read_states
+from stochmodel.compiler.chain_states import begin_states, finish_states, read_states
 from stochmodel.compiler.chain_sums import Reading, checked_rows
 from stochmodel.compiler.model import Feature, Source
 from stochmodel.compiler.namespace import Namespace
@@ -24,9 +23,7 @@ _FORMS = ("matrix", "moves", "generator")
 def compile_chain(source: Source, problems: Problems) -> ChainModel:
     spec = source.spec
     assert isinstance(spec, ChainSpec)
-    names = Namespace(problems)
-    definitions.declare_shared(names, spec)
-    definitions.define_parameters(names, source)
+    names = begin_states(source, problems)
     make_rows = None
     with problems.catch():
         form = _form(spec)

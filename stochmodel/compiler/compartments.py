@@ -15,6 +15,7 @@ from stochmodel.compiler.model import CompartmentModel, Feature, Source, Transit
 from stochmodel.compiler.namespace import FAULTY, Namespace, Scope
 from stochmodel.compiler.ordering import axes_of, each_element
 from stochmodel.compiler.resolution import lower_law
+from stochmodel.compiler.sizes import families
 from stochmodel.compiler.transitions import TransitionCompiler, compartment_index, counted
 from stochmodel.errors import Problems, did_you_mean, listing
 from stochmodel.expr import syntax, terms
@@ -33,7 +34,7 @@ EXIT_TOLERANCE = 1e-12
 def compile_compartments(source: Source, problems: Problems) -> CompartmentModel:
     spec = source.spec
     assert isinstance(spec, CompartmentSpec)
-    names = Namespace(problems, Groups(spec.groups))
+    names = Namespace(problems, Groups(spec.groups, families(source.document.root)))
     discrete = spec.time == "discrete"
     if discrete:
         names.use(Feature.DISCRETE, spec.key_place("time"))
@@ -51,7 +52,7 @@ def compile_compartments(source: Source, problems: Problems) -> CompartmentModel
     }
     counters = Counters(names, map(base_name, named), [read_key(name) for name in named if named[name][1]])
     names.functions["fired"] = counters.fired
-    definitions.define_observables(names, spec, source.document)
+    definitions.define_observables(names, source)
     transitions: list[Transition] = []
     for transition, element in _until_a_fault(named.values(), problems):
         with problems.catch():

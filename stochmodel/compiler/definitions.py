@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -57,10 +58,9 @@ def define_parameters(names: Namespace, source: Source) -> None:
             names.problems.add(
                 f"unknown parameter '{given}'", given.place, did_you_mean(given, by_name, known)
             )
-    more = {
-        key: [text for name, text in single.values() if base_name(name) == base]
-        for base, key in by_name.items()
-    }
+    more: dict[Text, list[Text]] = {}
+    for given, text in single.values():
+        more.setdefault(by_name[base_name(given)], []).append(text)
     for name, text, local in each_element(names, definitions, "a parameter", source.document, more):
         text = single.pop(name, (name, text))[1]
         term = lower(names, text, f"the parameter '{name}'", Scope.PARAMETER, local)
@@ -98,8 +98,8 @@ def define_initial_values(names: Namespace, definitions: Mapping[Text, Text], do
         names.start[name] = term if valid else FAULTY
 
 
-def define_observables(names: Namespace, spec: ModelSpec, document: Document | None = None) -> None:
-    for name, text, local in each_element(names, spec.observables, "an observable", document):
+def define_observables(names: Namespace, source: Source) -> None:
+    for name, text, local in each_element(names, source.spec.observables, "an observable", source.document):
         term = lower(names, text, f"the observable '{name}'", Scope.STATE, local)
         names.live[name] = terms.apply("named", term, name=name)
 
@@ -176,6 +176,4 @@ def _settings(names: Namespace, spec: ModelSpec) -> dict[str, Any]:
 def only_if(guard: Term, requirement: Requirement) -> Requirement:
     """The requirement, waived wherever `guard` is 0."""
     condition = terms.select(guard, requirement.condition, 1)
-    return Requirement(
-        condition, requirement.subject, requirement.message, requirement.place, requirement.hint
-    )
+    return replace(requirement, condition=condition)

@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
+import heapq
+import math
 from collections.abc import Iterable, Mapping
 
 from stochmodel import limits
 from stochmodel.compiler.group_values import values_of
-from stochmodel.compiler.groups import Axis, Element, Key, base_name, elements, read_key, written_labels
+from stochmodel.compiler.groups import (
+    Axis,
+    Element,
+    Key,
+    base_name,
+    check_elements,
+    elements,
+    read_key,
+    written_labels,
+)
 from stochmodel.compiler.model import Event, Feature, Variable
-from stochmodel.compiler.namespace import Namespace, Scope
+from stochmodel.compiler.namespace import FAULTY, Namespace, Scope
 from stochmodel.compiler.ordering import axes_of
 from stochmodel.compiler.resolution import element_of, lower
 from stochmodel.errors import ModelError, did_you_mean
@@ -36,6 +47,8 @@ def free_parameters(names: Namespace, events: Iterable[tuple[EventSpec, list[Ele
     for index, constant in enumerate(names.constants):
         if constant.role != "parameter" or not isinstance(constant.definition, Term):
             continue
+        for read in terms.indices([constant.definition], "constant"):
+            names.readers.setdefault(read, []).append(index)
         if constant.name in assigned:
             variable = Variable(constant.name, "parameter", names.start[constant.name], constant.place)
             names.live[constant.name] = changing[index] = names.add_variable(variable)
@@ -98,6 +111,10 @@ def _targets(
             message = f"the event '{event.name}' sets '{text}', which is declared as '{declared.text}'"
             raise ModelError(message, text.place, "Set each element with its axes, or one with its labels.")
         if (axes := axes_of(names, declared)) is not None:
+            repeats = (len(names.groups.axis_of(index) or "1") for index in event.local.values())
+            check_elements(
+                key._replace(text=text), math.prod([*repeats, *map(len, axes)]), limits.MODEL_ELEMENTS
+            )
             return axes, [(e.name, {**event.local, **e.local}) for e in elements(key, axes, limits.ELEMENTS)]
     return [], []
 
@@ -138,17 +155,26 @@ def _assignments(
 
 def _follow(names: Namespace, new: dict[int, Term]) -> None:
     """Also assign each derived parameter that has a variable of its own, if what it derives from is set."""
+    set_here = (names.variables[index] for index in new)
+    pending = sorted(v.initial.index for v in set_here if v.role == "parameter" and v.initial is not FAULTY)
     after: dict[int, Term] = {}
-    changed: set[int] = set()
-    for index, constant in enumerate(names.constants):
-        if constant.role != "parameter" or not isinstance(constant.definition, Term):
+
+    def now(leaf: Term) -> Term | None:
+        if leaf.op != "constant" or names.constants[leaf.index].role != "parameter":
+            return None
+        return after.get(leaf.index) or names.live[names.constants[leaf.index].name]
+
+    while pending:  # in ascending order, so each comes after those that it reads
+        if (index := heapq.heappop(pending)) in after:
             continue
-        after[index] = live = names.live[constant.name]
+        constant = names.constants[index]
+        live = names.live[constant.name]
         if live.op == "state" and live.index in new:
             after[index] = new[live.index]
-            changed.add(index)
-        elif changed.intersection(terms.indices([constant.definition], "constant")):
-            after[index] = _with(constant.definition, after)
-            changed.add(index)
+        else:
+            assert isinstance(constant.definition, Term)
+            after[index] = terms.substitute([constant.definition], now)[0]
             if live.op == "state":
                 new[live.index] = after[index]
+        for reader in names.readers.get(index, ()):
+            heapq.heappush(pending, reader)

@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from itertools import repeat
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from stochmodel.compiler.groups import Axis, Key
 from stochmodel.errors import ModelError, Problems, did_you_mean, listing
 from stochmodel.expr import syntax
 from stochmodel.expr.parser import parse
-from stochmodel.expr.text import Faulty, Text
+from stochmodel.expr.text import Text
+from stochmodel.expr.tokens import plain_number
 from stochmodel.spec.base import Nested
-from stochmodel.spec.document import Document, Entries, Item, Items
+from stochmodel.spec.document import Document, Entries, Item, Items, texts_in
+
+if TYPE_CHECKING:
+    from stochmodel.spec.table import Table
 
 _FILE = re.compile(r".+\.(csv|tsv|txt|tab|dat|xlsx?|xlsm|ods)", re.IGNORECASE)
-
-
-class Cell(Text):
-    """A number from a table file."""
-
-    value: float
 
 
 def is_file(text: str) -> bool:
@@ -28,15 +28,9 @@ def is_file(text: str) -> bool:
 
 
 def expressions_in(value: Text) -> list[Text]:
-    """Each expression that a value is made of."""
-    found, pending = [], [value.item if isinstance(value, Nested) else value]
-    while pending:
-        item = pending.pop()
-        if not isinstance(item, Text):
-            pending.extend(item.values() if isinstance(item, Entries) else item)
-        elif not is_file(item):
-            found.append(item)
-    return found
+    """Each expression that a value is made of, but for plain numbers."""
+    texts = texts_in(value.item if isinstance(value, Nested) else value)
+    return [text for text in texts if not is_file(text) and plain_number(text) is None]
 
 
 def values_of(key: Key, axes: Sequence[Axis], value: Text, document: Document) -> list[Text]:
@@ -114,36 +108,47 @@ def _by_label(key: Key, axis: Axis, entries: Entries) -> list[Item]:
 
 
 def _from_file(key: Key, axes: Sequence[Axis], name: Text, document: Document) -> list[Text]:
-    from stochmodel.spec.table import match_labels, parse_table, read_beside
-
     if len(axes) > 2:
         hint = "Give a mapping by the first index, with a file for each label."
         raise ModelError(f"a table has two indices at most, and '{key.text}' has more", name.place, hint)
-    text, label = read_beside(document, name)
-    wanted = len(axes[0]), len(axes[1]) if len(axes) == 2 else 1
-    try:
-        table, across = parse_table(text, label, wanted), False
-    except ModelError as error:
-        try:  # one index may also run along a row
-            table, across = parse_table(text, label, wanted if len(axes) == 2 else wanted[::-1]), True
-        except ModelError:
-            problem = error.problems[0]
-            raise ModelError(f"{problem.message}, for '{key.text}'", problem.place, problem.hint) from None
-    sides = [table.row_labels, table.column_labels][across:]
-    orders = [
-        match_labels(side, a.labels, f"a label of '{a.name}'") for side, a in zip(sides, axes, strict=False)
-    ]
-    values: list[Text] = list(repeat(Faulty("", name.place), wanted[0] * wanted[1]))
-    for i, row in enumerate(orders[0]):
-        for j, column in enumerate(orders[1] if len(axes) == 2 else [0]):
-            at = (j, i) if across else (i, j)
-            if table.rest[at]:
-                raise ModelError(
-                    f"'rest' has no meaning in '{key.text}'", table.place(*at), "Write the number."
-                )
-            if j == 0:
-                place = table.place(at[0])
-            value = float(table.values[at])
-            cell = values[row * wanted[1] + column] = Cell(repr(value), place)
-            cell.value = value
+    table, rows, columns = _read_table(key, axes, *document.read(name))
+    if table.rest.any():
+        place = table.place(*divmod(int(table.rest.argmax()), len(columns)))
+        raise ModelError(f"'rest' has no meaning in '{key.text}'", place, "Write the number.")
+    if not (finite := np.isfinite(table.values)).all():
+        place = table.place(*divmod(int(finite.argmin()), len(columns)))
+        raise ModelError("a number past the range of a float", place, "The largest is about 1.8e308.")
+    values: list[Text] = [name] * table.values.size
+    for i, (row, numbers) in enumerate(zip(rows, table.values.tolist(), strict=True)):
+        place = table.place(i)
+        for column, value in zip(columns, numbers, strict=True):
+            values[row * len(columns) + column] = Text(repr(value), place)
     return values
+
+
+def _read_table(key: Key, axes: Sequence[Axis], text: str, file: str) -> tuple[Table, list[int], list[int]]:
+    """The table, and the position on its axis of each row and of each column."""
+    from stochmodel.spec.table import parse_table, parse_vector
+    from stochmodel.spec.table_labels import match_labels, match_square
+
+    def along(side: list[Text] | None, axis: Axis) -> list[int]:
+        return match_labels(side, axis.labels, f"a label of '{axis.name}'")
+
+    down, across = axes[0], axes[-1]
+    try:
+        table = (
+            parse_vector(text, file, down.labels)
+            if len(axes) == 1
+            else parse_table(text, file, (len(down), len(across)))
+        )
+    except ModelError as error:
+        problem = error.problems[0]
+        raise ModelError(f"{problem.message}, for '{key.text}'", problem.place, problem.hint) from None
+    if len(axes) == 1 and table.values.shape[1] == 1:
+        return table, along(table.row_labels, down), [0]
+    if len(axes) == 1:
+        return table, [0], along(table.column_labels, down)
+    if down.labels == across.labels:
+        what = f"a label of '{down.name}'"
+        return table, *match_square(table.row_labels, table.column_labels, down.labels, what)
+    return table, along(table.row_labels, down), along(table.column_labels, across)

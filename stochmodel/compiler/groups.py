@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -14,7 +14,9 @@ from stochmodel.expr.terms import Term
 from stochmodel.expr.text import Text
 from stochmodel.expr.tokens import RESERVED, is_name
 
-_INDEXED = re.compile(r"([^\[\]]*?)\s*\[(.*)\]", re.DOTALL)
+SMALLER = "Use smaller groups, or fewer indices."
+
+_INDEXED = re.compile(r"([^\[\]]*)\[(.*)\]", re.DOTALL)
 _BINDING = re.compile(r"\s*(?:(\S+)\s+in\s+)?(\S+)\s*")
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 
@@ -55,6 +57,14 @@ class Key(NamedTuple):
     axes: tuple[str, ...]
 
 
+class Family(NamedTuple):
+    """A declaration, the limit on its elements, and the characters that each of them is compiled from."""
+
+    key: Key
+    most: int
+    length: int
+
+
 class Element(NamedTuple):
     name: str
     labels: tuple[str, ...]
@@ -67,7 +77,7 @@ def element_name(name: str, labels: Sequence[str]) -> str:
 
 def base_name(text: str) -> str:
     """'S' for 'S[child]', 'S[a in age]' and 'S'."""
-    return text.partition("[")[0].rstrip() if text.endswith("]") else str(text)
+    return text.partition("[")[0].rstrip() if text[-1:] == "]" else str(text)
 
 
 def written_labels(text: str) -> list[str] | None:
@@ -98,7 +108,10 @@ def read_key(text: Text) -> Key:
 class Groups:
     """The axes of a model, and those of each indexed name. `written` has each axis as the file gives it."""
 
-    def __init__(self, written: Mapping[Text, Text | list[Text]] | None = None) -> None:
+    def __init__(
+        self, written: Mapping[Text, Text | list[Text]] | None = None, families: Iterable[Family] = ()
+    ) -> None:
+        self.families = list(families)
         self.places = {str(name): name.place for name in written or {}}
         self.written: Mapping[str, Text | list[Text]] = {
             str(name): value for name, value in (written or {}).items()
@@ -106,10 +119,12 @@ class Groups:
         self.axes: dict[str, Axis | None] = {}  # None after a fault
         self.keys: dict[str, Key] = {}  # of the indexed names
         self.by_label: dict[str, list[Term]] = {}  # the indices whose labels are words
+        self._by_number: dict[int, Axis] = {}
         self.work = 0  # terms of sums so far
 
     def add_axis(self, name: str, labels: Sequence[str]) -> Axis:
         axis = self.axes[name] = Axis(name, labels, len(self.axes) + 1)
+        self._by_number[axis.number] = axis
         if not axis.numeric:
             for index in axis.indices:
                 self.by_label.setdefault(index.name, []).append(index)
@@ -119,7 +134,7 @@ class Groups:
         """The axis of a term that is an index."""
         if index.op != "number" or not index.index:
             return None
-        return next(axis for axis in self.axes.values() if axis and axis.number == index.index)
+        return self._by_number[index.index]
 
     def unknown_axis(self, name: str, place: Place) -> ModelError:
         hint = f"The axes are {listing(self.written)}." if self.written else ""
@@ -131,12 +146,16 @@ class Groups:
         )
 
 
+def check_elements(key: Key, size: int, most: int) -> None:
+    if size > most:
+        count = f"{size:,}" if size < 10**18 else "over 10^18"
+        message = f"'{key.text}' would have {count} elements, past the limit of {most:,}"
+        raise ModelError(message, key.text.place, SMALLER)
+
+
 def elements(key: Key, axes: Sequence[Axis], most: int) -> Iterator[Element]:
     """Every element, the last index varying fastest. Too many are refused before any is made."""
-    size = math.prod(map(len, axes))
-    if size > most:
-        message = f"'{key.text}' would have {size:,} elements, past the limit of {most:,}"
-        raise ModelError(message, key.text.place, "Use smaller groups, or fewer indices.")
+    check_elements(key, math.prod(map(len, axes)), most)
     for indices in product(*(axis.indices for axis in axes)):
         labels = tuple(index.name for index in indices)
         local = {variable: index for variable, index in zip(key.variables, indices, strict=True) if variable}

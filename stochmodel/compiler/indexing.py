@@ -32,6 +32,8 @@ class Indexing(Lowering):
         return type(self)(self.names, self.text, self.where, scope, {**self.local, **(local or {})})
 
     def term(self, node: Node) -> Term:
+        if isinstance(node, Name):
+            return self.name(node)
         if not self.names.groups.written:
             return super().term(node)
         # What an index rules out is never lowered, so `x[p + 1] if p < n else 0` stays in range.
@@ -111,6 +113,12 @@ class Indexing(Lowering):
         return None if None in labels else element_name(node.base.name, list(map(str, labels)))
 
     def label_of(self, node: Node, axis: Axis) -> str | None:
+        if (
+            isinstance(node, Name)
+            and (index := self.local.get(node.name, FAULTY)).op == "number"
+            and index.index == axis.number
+        ):
+            return index.name
         written = self.source(node)
         if written in axis.positions and written not in self.local:
             return written
@@ -140,7 +148,6 @@ class Indexing(Lowering):
         return axis.by_value[value]
 
     def summation(self, node: syntax.Summation) -> Term:
-        groups = self.names.groups
         axes = [self.names.axis(axis.name, self.place(axis)) for _, axis in node.loops]
         known = [axis for axis in axes if axis]
         if len(known) < len(axes):
@@ -149,15 +156,7 @@ class Indexing(Lowering):
         outer = [name for name in node.mentioned if name in self.local and name not in variables]
         key = id(self.text), node, self.scope, *(self.local[name] for name in outer)
         if key not in self.names.sums:
-            size = math.prod(map(len, known))
-            repeats = math.prod(len(groups.axis_of(self.local[name]) or "1") for name in outer)
-            groups.work += size
-            if max(size * repeats, groups.work / 2) > limits.SUM_TERMS:
-                message = f"the sums would have more than {limits.SUM_TERMS:,} terms in all,"
-                hint = (
-                    "Name a part that all elements share as an observable, or index the neighbours directly."
-                )
-                raise self.error(message, node, hint)
+            self.check_sum(node, math.prod(map(len, known)), outer)
             parts = []
             for indices in product(*(axis.indices for axis in known)):
                 inner = self.within(self.scope, dict(zip(variables, indices, strict=True)))
@@ -169,3 +168,21 @@ class Indexing(Lowering):
                         break
             self.names.sums[key] = terms.balanced_total(parts), self.text
         return self.names.sums[key][0]
+
+    def check_sum(self, node: syntax.Summation, size: int, outer: Sequence[str]) -> None:
+        """It will be made again for each value of the `outer` indices."""
+        groups = self.names.groups
+        total = size * math.prod(len(groups.axis_of(self.local[name]) or "1") for name in outer)
+        if total > limits.SUM_TERMS:
+            cause = (
+                f"over all elements, these sums would have more than the limit of {limits.SUM_TERMS:,} terms,"
+            )
+        elif total * (node.end - node.start) > limits.WRITTEN_OUT:
+            cause = f"written out, this sum would pass the limit of {limits.WRITTEN_OUT:,} characters,"
+        elif groups.work + size > limits.MODEL_SUM_TERMS:
+            cause = f"the sums would pass the limit of {limits.MODEL_SUM_TERMS:,} terms in all,"
+        else:
+            groups.work += size
+            return
+        hint = "Name a part that all elements share as an observable, or index the neighbours directly."
+        raise self.error(cause, node, hint)

@@ -7,10 +7,15 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from stochmodel.compiler import definitions
 from stochmodel.compiler.chain_model import StateList, StateModel
 from stochmodel.compiler.chain_numbers import SUM_TOLERANCE, careful_value, fixed_term, is_rest, rest_of
-from stochmodel.compiler.chain_states import find_state, finish_states, listed_states, read_states
+from stochmodel.compiler.chain_states import (
+    begin_states,
+    find_state,
+    finish_states,
+    listed_states,
+    read_states,
+)
 from stochmodel.compiler.model import Source
 from stochmodel.compiler.namespace import Namespace, Scope
 from stochmodel.compiler.resolution import lower_law
@@ -18,7 +23,7 @@ from stochmodel.errors import ModelError, Problems
 from stochmodel.expr import terms
 from stochmodel.expr.distributions import Distribution
 from stochmodel.expr.laws import Law, make_law
-from stochmodel.expr.printing import show_number
+from stochmodel.expr.printing import show_cycle, show_number
 from stochmodel.expr.terms import Term
 from stochmodel.expr.text import Text
 from stochmodel.spec.chain import IndexedStates
@@ -53,9 +58,7 @@ class KernelModel(StateModel):
 def compile_kernel(source: Source, problems: Problems) -> KernelModel:
     spec = source.spec
     assert isinstance(spec, KernelSpec)
-    names = Namespace(problems)
-    definitions.declare_shared(names, spec)
-    definitions.define_parameters(names, source)
+    names = begin_states(source, problems)
     with problems.catch():
         if not spec.kernel:
             hint = "Add '- {from: up, to: down, after: \"gamma(shape=3, mean=5)\"}'."
@@ -170,6 +173,5 @@ def _check_time_passes(rows: list[KernelRow], labels: StateList) -> None:
         while (state := trapped[state].target) not in path:
             path[state] = len(path)
         cycle = [labels[member] for member in (*list(path)[path[state] :], state)]
-        shown = " -> ".join(cycle if len(cycle) < 12 else [*cycle[:9], "...", cycle[-1]])
-        message = f"a cycle of zero-length stays never lets time pass: {shown}"
+        message = f"a cycle of zero-length stays never lets time pass: {show_cycle(cycle)}"
         raise ModelError(message, trapped[state].after.place, "Give one of these stays a positive duration.")

@@ -54,6 +54,8 @@ def compile_document(document: Document, overrides: Mapping[Text, Text], problem
     with _without_collection(), problems.catch():
         kind = _kind_of(document)
         spec = validate(kind.schema, document, problems)
+        if "groups" in document.root and "groups" not in kind.schema.model_fields:
+            problems.check()  # or every index would be reported too
         model = kind.compile(Source(document, spec, _respelled(overrides, document)), problems)
     problems.check()
     return model

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import cached_property
 from typing import ClassVar, Literal
 
 from stochmodel.errors import Place
@@ -111,7 +112,17 @@ class Model:
     @property
     def values(self) -> list[float]:
         """The constants, with NaN for the drawn ones."""
-        return [float("nan") if c.value is None else c.value for c in self.constants]
+        return list(self.fixed_values)
+
+    @cached_property
+    def fixed_values(self) -> tuple[float, ...]:
+        """`values` without a copy, for those who ask often."""
+        return tuple(float("nan") if c.value is None else c.value for c in self.constants)
+
+    @property
+    def place(self) -> Place:
+        """Of the key that gives the model its kind."""
+        return self.source.spec.kind_place
 
     @property
     def is_random(self) -> bool:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from contextlib import suppress
 from enum import Enum, auto
+from fractions import Fraction
 from typing import Any, Literal
 
 from stochmodel.compiler.groups import Axis, Groups, base_name, read_key
@@ -37,6 +37,9 @@ class Scope(Enum):
 class Namespace:
     """Grows as the phases of the compiler define things; `Model` is its frozen result."""
 
+    # For something that changes during a run, in an expression that is evaluated before it.
+    remedy_for_change = "What changes during a run belongs under 'observables', where transitions can use it."
+
     def __init__(self, problems: Problems, groups: Groups | None = None) -> None:
         self.problems, self.groups = problems, groups or Groups()
         self.members: dict[str, list[str]] = {}  # the elements of each indexed name
@@ -48,6 +51,8 @@ class Namespace:
         self.final: dict[str, Term] = {}  # outcomes
         self.constants: list[Constant] = []
         self.known: dict[int, float] = {}  # the constants that are the same in every run
+        self.fractions: dict[int, Fraction | None] = {}  # the same as fractions, where a chain needs them
+        self.readers: dict[int, list[int]] = {}  # the parameters derived from each constant, for events
         self.requirements: list[Requirement] = []
         self.variables: list[Variable] = []
         self.trackers: list[Tracker] = []
@@ -151,10 +156,10 @@ class Namespace:
         """The value of a term, if it is the same in every run and at every time."""
         if term.op == "number":
             return term.value
-        with suppress(KeyError):  # a constant that is drawn
-            if term.is_constant:
-                return value_of(term, self.known)
-        return None
+        try:
+            return value_of(term, self.known) if term.is_constant else None
+        except KeyError:  # a constant that is drawn
+            return None
 
     def require(self, requirement: Requirement) -> bool:
         """Check a requirement on constants, now or else for each run. False if it is broken or faulty."""

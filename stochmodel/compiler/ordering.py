@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
-from pathlib import Path
 
 from stochmodel import limits
 from stochmodel.compiler.group_values import expressions_in, values_of
 from stochmodel.compiler.groups import Axis, Element, Key, base_name, checked_labels, elements
 from stochmodel.compiler.namespace import Namespace
 from stochmodel.compiler.resolution import lower_setting
-from stochmodel.errors import ModelError, Place
+from stochmodel.compiler.sizes import check_sizes
+from stochmodel.errors import ModelError
 from stochmodel.expr import syntax
 from stochmodel.expr.parser import parse
-from stochmodel.expr.printing import show_number
+from stochmodel.expr.printing import show_cycle, show_number
 from stochmodel.expr.terms import Term
 from stochmodel.expr.text import Faulty, Text
-from stochmodel.spec.document import Document, Entries
+from stochmodel.spec.document import Document
 
 _AXIS = "the axis "  # axes have names of their own, and are ordered among the parameters
 
@@ -26,7 +26,7 @@ def each_element(
     names: Namespace,
     definitions: Mapping[Text, Text],
     role: str,
-    document: Document | None,
+    document: Document,
     more: Mapping[Text, Sequence[Text]] | None = None,
 ) -> Iterator[tuple[str, Text, Mapping[str, Term]]]:
     """The name, the expression and the index variables of each element, after those that it uses.
@@ -41,6 +41,7 @@ def each_element(
     for name in _in_dependency_order(names, texts):
         if name not in keys:
             _define_axis(names, name.removeprefix(_AXIS))
+            check_sizes(names.groups)
             continue
         key, value = names.groups.keys.get(name) or Key(keys[name], name, (), ()), definitions[keys[name]]
         faults = len(names.problems)
@@ -59,7 +60,7 @@ def axes_of(names: Namespace, key: Key) -> list[Axis] | None:
 
 
 def _expand(
-    names: Namespace, key: Key, value: Text, role: str, document: Document | None
+    names: Namespace, key: Key, value: Text, role: str, document: Document
 ) -> list[tuple[Element, Text]]:
     axes = axes_of(names, key)
     found: list[Element] = []
@@ -78,7 +79,7 @@ def _expand(
     values: list[Text] = [Faulty("", value.place)] * len(found)
     with names.problems.catch():
         if axes is not None and found:
-            values = values_of(key, axes, value, document or Document(Entries(Place("")), "", Path()))
+            values = values_of(key, axes, value, document)
     return list(zip(found, values, strict=True))
 
 
@@ -109,12 +110,12 @@ def _in_dependency_order(names: Namespace, texts: Mapping[str, Sequence[Text]]) 
             return list(dict.fromkeys([*first, *TopologicalSorter(uses).static_order()]))
         except CycleError as error:
             cycle: list[str] = error.args[1][::-1]
-            shown = cycle if len(cycle) < 12 else [*cycle[:9], "...", cycle[-1]]
-            message = f"'{cycle[0]}' is defined in terms of itself: {' -> '.join(shown)}"
+            message = f"'{cycle[0]}' is defined in terms of itself: {show_cycle(cycle)}"
             names.problems.add(message, texts[cycle[0]][0].place, "Give one of them a value of its own.")
             names.groups.axes |= {name.removeprefix(_AXIS): None for name in cycle if name.startswith(_AXIS)}
+            gone = set(cycle)
             uses = {
-                name: [u for u in used if u not in cycle] for name, used in uses.items() if name not in cycle
+                name: [u for u in used if u not in gone] for name, used in uses.items() if name not in gone
             }
 
 

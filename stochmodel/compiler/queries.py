@@ -12,9 +12,11 @@ from stochmodel.errors import ModelError, UsageError, did_you_mean, listing
 from stochmodel.expr import terms
 from stochmodel.expr.evaluate import value_of
 from stochmodel.expr.lowering import Lowering
+from stochmodel.expr.spelling import appearance, visible
 from stochmodel.expr.syntax import Name
 from stochmodel.expr.terms import Term
 from stochmodel.expr.text import Text
+from stochmodel.expr.tokens import plain_number
 
 
 class Query(Lowering):
@@ -25,7 +27,10 @@ class Query(Lowering):
         self.meanings = meanings
 
     def name(self, node: Name) -> Term:
-        return self.meanings.get(node.name) or super().name(node)
+        if (term := self.meanings.get(node.name)) is None and not node.name.isascii():
+            look = appearance(node.name)
+            term = next((term for name, term in self.meanings.items() if appearance(name) == look), None)
+        return term or super().name(node)
 
     def remedy_for_name(self, name: str) -> str:
         known = f"Known here: {listing(self.meanings)}." if self.meanings else super().remedy_for_name(name)
@@ -35,8 +40,7 @@ class Query(Lowering):
         try:
             return super().whole()
         except ModelError as error:
-            problem = error.problems[0]
-            raise UsageError(problem.message, problem.place, problem.hint) from None
+            raise UsageError.like(error) from None
 
 
 def state_term(model: Model, text: str, option: str) -> Term:
@@ -44,12 +48,19 @@ def state_term(model: Model, text: str, option: str) -> Term:
     return Query(Text.given(text, option), {**model.names, "t": terms.TIME}).whole()
 
 
+def fixed_parameters(model: Model) -> dict[str, Term]:
+    """Those that are the same in every run, as numbers."""
+    return {name: terms.number(value) for name, value in model.parameters.items() if value is not None}
+
+
 def option_number(model: Model | None, value: float | str, option: str) -> float:
     """A number, or an expression of the parameters that are the same in every run. It may be infinite."""
     if isinstance(value, Real):
         return float(value)
-    known = {n: terms.number(v) for n, v in (model.parameters if model else {}).items() if v is not None}
-    text = str(value).strip()
+    text = visible(str(value)).strip()
+    if (number := plain_number(text)) is not None:
+        return number
+    known = fixed_parameters(model) if model else {}
     if text.lower() in INFINITY and text not in known:
         return math.inf
     return value_of(Query(Text.given(text, option), known).whole())

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from stochmodel.compiler.group_values import Cell
 from stochmodel.compiler.groups import base_name
 from stochmodel.compiler.indexing import Indexing
 from stochmodel.compiler.model import Tracker
@@ -16,6 +15,7 @@ from stochmodel.expr.parser import parse
 from stochmodel.expr.syntax import Call, Index, Name, Node
 from stochmodel.expr.terms import Term
 from stochmodel.expr.text import Faulty, Text
+from stochmodel.expr.tokens import plain_number
 
 PATH_FUNCTIONS = ("peak", "peak_time", "integral", "first")
 _DURING_A_RUN = (Scope.STATE, Scope.OUTCOME)
@@ -32,8 +32,8 @@ def lower(
     names: Namespace, text: Text, where: str, scope: Scope, local: Mapping[str, Term] | None = None
 ) -> Term:
     """The term of an expression. Its faults go to `names.problems`, and the term is then FAULTY."""
-    if isinstance(text, Cell):
-        return terms.number(text.value)
+    if (value := plain_number(text)) is not None:
+        return terms.number(value)
     if not isinstance(text, Faulty):
         with names.problems.catch():
             return _resolver(names, text, where, scope, local).whole()
@@ -112,8 +112,9 @@ class Resolver(Indexing):
                     f"'{name}' is an outcome, known only at the end, so it cannot be", node, hint
                 )
             if role or name == "t":
-                hint = "What changes during a run belongs under 'observables', where transitions can use it."
-                raise self.error(f"'{name}' is {role or 'time'}, so it cannot be", node, hint)
+                raise self.error(
+                    f"'{name}' is {role or 'time'}, so it cannot be", node, self.names.remedy_for_change
+                )
             return super().name(node)
         return FAULTY
 

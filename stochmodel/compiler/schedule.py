@@ -69,7 +69,7 @@ def read_times(model: Model | None, at: Times, option: str) -> Floats:
     items: Iterable[float | str] = (
         split_list(at) if isinstance(at, str) else at if isinstance(at, Iterable) else [at]
     )
-    parts = []
+    parts, count = [], 0
     for item in items:
         if isinstance(item, str) and ":" in item:
             if item.count(":") != 2:
@@ -80,7 +80,9 @@ def read_times(model: Model | None, at: Times, option: str) -> Floats:
             parts.append(time_range(first, last, step, f"the step of {option}"))
         else:
             parts.append(np.array([_time(model, item, option)]))
-    if not 0 < sum(map(len, parts)) <= limits.OUTPUT_TIMES:
+        if (count := count + len(parts[-1])) > limits.OUTPUT_TIMES:
+            break
+    if not 0 < count <= limits.OUTPUT_TIMES:
         raise UsageError(f"{option} must have from 1 to {limits.OUTPUT_TIMES:,} times")
     return _ascending(np.concatenate(parts))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 from stochmodel.compiler.model import CompartmentModel, Transition, Variable
 from stochmodel.errors import ModelError, Place, Problems, listing
@@ -47,21 +47,23 @@ def unreachable_age(compartment: Variable, transition: Transition, age: str) -> 
 
 def known_value(model: CompartmentModel, term: Term) -> float:
     """Undefined if it reads a draw, the state or t."""
-    return value_of(term, model.values) if term.is_constant else math.nan
+    return value_of(term, model.fixed_values) if term.is_constant else math.nan
 
 
-def _known_law(model: CompartmentModel, law: Distribution, where: str, state: Sequence[float]) -> Law | None:
+def _known_law(
+    model: CompartmentModel, law: Distribution, where: str, state: Mapping[int, float]
+) -> Law | None:
     """With the state at time 0; None if a draw decides it."""
     read = [
-        *(model.values[i] for i in indices(law.args, "constant")),
+        *(model.fixed_values[i] for i in indices(law.args, "constant")),
         *(state[i] for i in indices(law.args, "state")),
     ]
-    return None if any(map(math.isnan, read)) else make_law(law, model.values, state, 0.0, where)
+    return None if any(map(math.isnan, read)) else make_law(law, model.fixed_values, state, 0.0, where)
 
 
 def _stay(model: CompartmentModel, transition: Transition) -> Law | None:
     assert isinstance(transition.law, Distribution)
-    state = [known_value(model, variable.initial) for variable in model.variables]
+    state = {i: known_value(model, model.variables[i].initial) for i in indices(transition.law.args, "state")}
     return _known_law(model, transition.law, f"'after' of '{transition.name}'", state)
 
 
@@ -76,7 +78,7 @@ def _check_age(model: CompartmentModel, compartment: Variable, transition: Trans
         if age > 0 and stay.log_survival(age) == -math.inf:
             raise ModelError(*unreachable_age(compartment, transition, f"is {show_number(age)}"))
         return
-    ages = _known_law(model, compartment.age, f"the initial age in '{compartment.name}'", ())
+    ages = _known_law(model, compartment.age, f"the initial age in '{compartment.name}'", {})
     if ages is None:
         return
     times, masses = ages.atoms

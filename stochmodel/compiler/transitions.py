@@ -21,6 +21,7 @@ from stochmodel.expr.text import Faulty, Text
 from stochmodel.spec.compartments import TransitionSpec
 
 Timing = Literal["propensity", "per_capita", "after", "probability", "count"]
+_TIMINGS: tuple[Timing, ...] = get_args(Timing)
 SPLIT_TOLERANCE = 1e-6
 
 _IN_DISCRETE_TIME = {
@@ -126,7 +127,7 @@ class TransitionCompiler:
     def timing(self) -> Timing | None:
         """The one key that says how often the transition happens."""
         spec, name = self.spec, self.name
-        given: list[Timing] = [key for key in get_args(Timing) if getattr(spec, key) is not None]
+        given: list[Timing] = [key for key in _TIMINGS if getattr(spec, key) is not None]
         counterparts = _IN_DISCRETE_TIME if self.discrete else _IN_CONTINUOUS_TIME
         if wrong := [key for key in given if key in counterparts]:
             message = (

@@ -7,6 +7,7 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,15 +16,16 @@ import numpy as np
 from stochmodel import limits
 from stochmodel.compiler.kinds import with_parameters
 from stochmodel.compiler.model import Model
-from stochmodel.compiler.queries import Query, option_count
+from stochmodel.compiler.queries import Query, fixed_parameters, option_count
 from stochmodel.compiler.schedule import split_list, time_range
 from stochmodel.errors import ModelError, Place, UsageError, did_you_mean
-from stochmodel.expr import terms
 from stochmodel.expr.evaluate import value_of
 from stochmodel.expr.parser import parse
 from stochmodel.expr.syntax import Call, Name, walk
 from stochmodel.expr.text import Text
+from stochmodel.expr.tokens import plain_number
 from stochmodel.spec.document import scalar_text
+from stochmodel.spec.lookalikes import respell
 
 # Text is an expression that reads other parameters, or a distribution.
 Value: TypeAlias = float | str
@@ -63,6 +65,10 @@ class Design:
     def varied(self) -> list[str]:
         return list(dict.fromkeys([*(name for row in self.scenarios.values() for name in row), *self.axes]))
 
+    @cached_property
+    def _titles(self) -> list[str]:
+        return list(self.scenarios)
+
     def __len__(self) -> int:
         lengths = [len(values) for values in self.axes.values()]
         return (len(self.scenarios) or 1) * (lengths[0] if self.sampled else math.prod(lengths))
@@ -73,7 +79,7 @@ class Design:
             values[name] = axis[rest % len(axis)]
             if position == 0 or not self.sampled:
                 rest //= len(axis)
-        scenario = list(self.scenarios)[rest] if self.scenarios else None
+        scenario = self._titles[rest] if self.scenarios else None
         shared = {} if scenario is None else self.scenarios[scenario]
         return Choice(number, scenario, shared | dict(reversed(values.items())))
 
@@ -85,6 +91,11 @@ def at_point(model: Model, values: Mapping[str, Value]) -> Model:
 def make_design(
     model: Model, vary: Vary, scenarios: Scenarios, sample: str | None, points: int | str | None, seed: int
 ) -> Design:
+    if isinstance(vary, Mapping):
+        vary = {_as_declared(model, name): values for name, values in vary.items()}
+    scenarios = {
+        label: {_as_declared(model, name): x for name, x in row.items()} for label, row in scenarios.items()
+    }
     _check_shape(model, vary, scenarios, sample, points)
     checker = _Checker(model)
     rows = {
@@ -128,6 +139,10 @@ def _check_shape(model: Model, vary: Vary, scenarios: Scenarios, sample: str | N
             raise UsageError(f"'{name}' is in both --vary and {other}", hint="Keep one of them.")
 
 
+def _as_declared(model: Model, name: str) -> Text:
+    return respell(_text(name), model.source.document.spellings)
+
+
 def _text(value: object) -> Text:
     return value if isinstance(value, Text) else Text.given(scalar_text(value), "--vary")
 
@@ -137,7 +152,7 @@ class _Checker:
 
     def __init__(self, model: Model) -> None:
         self.model, self.draws = model, False
-        self._names = set(model.parameters)
+        self._names, self._known = set(model.parameters), fixed_parameters(model)
         self._expressions: set[tuple[str, str]] = set()
 
     def name(self, name: str) -> None:
@@ -158,6 +173,8 @@ class _Checker:
             raise UsageError(f"'{name}' has an empty value", text.place, "Remove the stray comma.")
         if isinstance(value, Real):
             return _finite(float(value), text)
+        if (number := plain_number(text)) is not None:
+            return number + 0.0
         if not any(isinstance(node, Name | Call) for node in walk(parse(text))):
             return self.number(text)
         if (name, text) not in self._expressions:
@@ -166,8 +183,7 @@ class _Checker:
         return str(text)
 
     def number(self, text: Text) -> float:
-        known = {name: terms.number(v) for name, v in self.model.parameters.items() if v is not None}
-        return _finite(value_of(Query(text, known).whole()), text)
+        return _finite(value_of(Query(text, self._known).whole()), text)
 
 
 def _finite(number: float, text: Text) -> float:
@@ -200,6 +216,7 @@ def _axis(checker: _Checker, name: str, given: object, sampled: bool) -> list[Va
             values.append(checker.value(name, item))
         elif not isinstance(found := _range(checker, _text(item)), Interval):
             values += found
+            _check_count(len(values), _text(item))
         elif sampled and len(items) == 1:
             return found
         else:
@@ -216,7 +233,7 @@ def _range(checker: _Checker, text: Text) -> list[float] | Interval:
     if last < first:
         hint = f"Put the smaller end first. {_RANGES}"
         raise UsageError(f"the range runs backward, from {first:g} to {last:g}", text.place, hint)
-    spacing = re.fullmatch(r"(log)(\d*)|(x)([\d.]+)", parts[-1]) if len(parts) == 3 else None
+    spacing = re.fullmatch(r"(log)(\d*)|([x×])([\d.]+)", parts[-1]) if len(parts) == 3 else None
     if spacing and first <= 0:
         raise UsageError("a log-spaced range must start above zero", parts[0].place)
     if len(parts) == 2 or parts[2] == "log":

@@ -2,58 +2,146 @@
 
 from __future__ import annotations
 
+import logging
 import os
+import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from stochmodel.errors import Place, UsageError
+from stochmodel import limits
+from stochmodel.compiler.groups import base_name
+from stochmodel.errors import ModelError, Place, UsageError, nearest
+from stochmodel.expr.spelling import appearance
 from stochmodel.expr.text import Text
 from stochmodel.spec.decoding import read_text
-from stochmodel.spec.table import parse_cells
-from stochmodel.spec.table_cells import number
+from stochmodel.spec.table_labels import as_r_name, heads_an_index, is_placeholder, label_in
+from stochmodel.spec.table_layout import is_total
+from stochmodel.spec.table_numbers import is_number, number
+from stochmodel.spec.table_records import parse_cells
 
 _LAYOUT = "Write a header such as 'scenario,R0,N', and below it a row such as 'mild,1.2,500'."
+_NAMES = re.compile(r"(sc[eé]nario|szenario|escenario)[ _]?\w*|names?|label|id|case|run|nom", re.IGNORECASE)
+_REMARKS = re.compile(r"(note|comment|remark|description|source|reference)s?", re.IGNORECASE)
+_NOTE = re.compile(r"[#*†]\s|(sources?|notes?)\s*:", re.IGNORECASE)
+_SENTENCE = re.compile(r"[^\W\d][^-+*/^()]*[.!]|[^\W\d]\S*( [^-+*/^ ]\S*){3,}")
+
+Row = list[Text]
+
+
+class _Parameters:
+    """Finds the parameter that a heading names, also as R respells it: size.child. for size[child]."""
+
+    def __init__(self, names: Collection[str]) -> None:
+        self.names = {appearance(name): name for name in (*names, *map(base_name, names))}
+        self.in_r = {as_r_name(name): name for name in self.names.values()}
+
+    def find(self, heading: str) -> str | None:
+        plain = appearance(re.sub(r"\s*([\[\],])\s*", r"\1", heading))
+        unique = len(self.in_r) == len(self.names)
+        return self.names.get(plain) or (self.in_r.get(plain) if unique else None)
 
 
 def read_scenarios(path: str | os.PathLike[str], parameters: Collection[str]) -> dict[str, dict[str, Text]]:
-    """An empty cell leaves a parameter as it is. If the first column is a parameter, rows are numbered."""
-    label = os.fspath(path)
-    table, _ = parse_cells(read_text(Path(path), label), label)
-    if len(table) < 2:
-        raise UsageError("there are no scenarios in it", Place(label), _LAYOUT)
-    header, *rows = table
-    # R and pandas may put row numbers before the names.
-    numbered = len(header) > 1 and not header[0] and all(row[0].isdigit() for row in rows)
-    first = 0 if header[0] in parameters else 2 if numbered and header[1] not in parameters else 1
-    names = [name for name in header[first:] if name]
-    for position, name in enumerate(names):
-        if name in names[:position]:
-            raise UsageError(f"there are two columns for '{name}'", name.place, "Keep one of them.")
-    mark = _decimal_mark([cell for row in rows for cell in row[first:]])
+    """An empty cell leaves a parameter as it is. Without a column of names, rows are numbered."""
+    label, known = os.fspath(path), _Parameters(parameters)
+    text = read_text(Path(path), label)
+    try:
+        table, comma = parse_cells(text, label, lambda heading: known.find(heading) is not None)
+    except ModelError as error:
+        raise UsageError.like(error) from None
+    header, *rows = table or [[]]
+    if len(rows) > limits.POINTS:
+        message = f"there are more than the limit of {limits.POINTS:,} scenarios"
+        raise UsageError(message, rows[limits.POINTS][0].place)
+    width = max(map(len, table), default=0)
+    header, *rows = (row + [Text("", row[-1].place)] * (width - len(row)) for row in (header, *rows))
+    naming, valued = _roles(header, rows, known)
+    rows = _without_margins(rows, naming, valued)
+    if not rows:
+        raise UsageError("there are no scenarios in it", header[0].place if header else Place(label), _LAYOUT)
+    columns = _parameters_by_column(header, valued, known)
     scenarios: dict[str, dict[str, Text]] = {}
     for count, row in enumerate(rows, 1):
-        title = row[min(first, len(row)) - 1] if first else Text(str(count), row[0].place)
-        if not title or title in scenarios:
+        title = Text(str(count), row[0].place) if naming is None else row[naming]
+        if not title or label_in(title) in scenarios:
             cause = f"two scenarios are named '{title}'" if title else "this scenario has no name"
             raise UsageError(cause, title.place, "Give each row a name of its own.")
-        values = scenarios[str(title)] = {}
-        for column, cell in enumerate(row):
-            if column >= first and cell and cell != "NA":
-                if column >= len(header) or not header[column]:
+        values = scenarios[str(label_in(title))] = {}
+        for column, name in columns.items():
+            if (cell := row[column]) and cell != "NA":
+                if not name:
                     hint = "Name its parameter in the first row. Put a cell that has commas in quotes."
                     raise UsageError("this value has no heading", cell.place, hint)
-                value = number(cell, mark)
-                values[header[column]] = cell if value is None else Text(repr(value), cell.place)
+                values[name] = _value(cell, "," if comma else ".")
     return scenarios
 
 
-def _decimal_mark(cells: Sequence[Text]) -> str:
-    readings = [(cell, number(cell, "."), number(cell, ",")) for cell in cells]
-    by_point = [cell for cell, point, comma in readings if point is not None and comma is None]
-    by_comma = [cell for cell, point, comma in readings if point is None and comma is not None]
-    unclear = [cell for cell, point, comma in readings if "," in cell and point != comma]
-    if (by_point and by_comma) or (unclear and not (by_point or by_comma)):
-        cell = (by_comma or unclear)[0]
-        hint = "Use decimal points throughout, without thousands separators."
-        raise UsageError(f"the comma in '{cell}' may mean two things", cell.place, hint)
-    return "," if by_comma else "."
+def _roles(header: Row, rows: list[Row], known: _Parameters) -> tuple[int | None, list[int]]:
+    """The column of names, and the columns of values. Row numbers and remarks are neither."""
+    others = [j for j, heading in enumerate(header) if known.find(heading) is None]
+    unused = [j for j in others if j and _REMARKS.fullmatch(header[j])]
+    while len(unused) + 1 < len(others) and (first := min(set(range(len(header))) - set(unused))) in others:
+        numbered = heads_an_index(header[first]) and all(row[first].isdigit() for row in rows)
+        if not numbered or first + 1 not in others or first + 1 in unused:
+            break
+        unused.append(first)
+    others = [j for j in others if j not in unused]
+    first = next((j for j in range(len(header)) if j not in unused), 0)
+    naming = next((j for j in others if _NAMES.fullmatch(header[j]) and header[j]), None)
+    if first in others and not _is_misspelt(header[first], [row[first] for row in rows], known):
+        if naming is not None and naming != first and heads_an_index(header[first]):
+            unused.append(first)
+        else:
+            naming = first
+    return naming, [j for j in range(len(header)) if j != naming and j not in unused]
+
+
+def _is_misspelt(heading: str, cells: Sequence[str], known: _Parameters) -> bool:
+    """Whether what stands in the place of the names is rather a parameter, to be reported as unknown."""
+    if heads_an_index(heading) or _NAMES.fullmatch(heading) or not all(map(is_number, filter(None, cells))):
+        return False
+    near = nearest(heading, known.names)
+    return near is not None and (near.lower() == heading.lower() or not is_placeholder(cells))
+
+
+def _without_margins(rows: list[Row], naming: int | None, valued: list[int]) -> list[Row]:
+    """Without the notes and the totals below the table."""
+    while len(rows) > 1:
+        first, *more = [cell for cell in rows[-1] if cell] or rows[-1]
+        apart = first.place.line > rows[-2][0].place.line + 1
+        if (
+            not more
+            and first is rows[-1][0]
+            and (_NOTE.match(first) or (apart and _SENTENCE.fullmatch(first)))
+        ):
+            what = "a note"
+        elif naming is not None and is_total(
+            rows[-1][naming], ([row[j] for j in valued] for row in rows), True
+        ):
+            what = "totals"
+        else:
+            break
+        logging.getLogger("stochmodel").warning("%s: left out as %s, not a scenario.", first.place, what)
+        rows.pop()
+    return rows
+
+
+def _parameters_by_column(header: Row, valued: list[int], known: _Parameters) -> dict[int, Text]:
+    names = {j: Text(known.find(header[j]) or header[j], header[j].place) for j in valued}
+    seen = set()
+    for name in filter(None, names.values()):
+        if name in seen:
+            raise UsageError(f"there are two columns for '{name}'", name.place, "Keep one of them.")
+        seen.add(name)
+    return names
+
+
+def _value(cell: Text, mark: str) -> Text:
+    if re.fullmatch(r"[0-9]+·[0-9]+", cell):
+        hint = "A raised dot may be a decimal point or a product. Write 2.5, or 2 * 5."
+        raise UsageError(f"'{cell}' is ambiguous", cell.place, hint)
+    if re.fullmatch(r"\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{4}|\d\d/\d\d/\d\d", cell):
+        hint = "A spreadsheet may have turned a fraction into a date. Write it as a decimal."
+        raise UsageError(f"'{cell}' looks like a date", cell.place, hint)
+    value = number(cell, mark)
+    return cell if value is None else Text(repr(value), cell.place)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
 
-from stochmodel.expr.terms import ONE, ZERO, Term, apply, fold, number, select
+from stochmodel.expr.terms import ONE, ZERO, Term, apply, fold, in_order, number, select
 
 Gradient = dict[int, Term]
 
@@ -13,13 +15,18 @@ Gradient = dict[int, Term]
 def gradients(roots: Sequence[Term], kind: str = "state") -> list[Gradient]:
     """For each term, its derivatives by the index of each leaf of one kind. Those that are 0 are left out."""
 
+    def is_flat(term: Term) -> bool:
+        return kind not in term.reads
+
+    uses = Counter(chain(roots, *(term.args for term in in_order(roots, is_flat))))
+
     def visit(term: Term, args: list[Gradient]) -> Gradient:
         if term.op == kind:
             return {term.index: ONE}
         if not any(args) or term.op not in _RULES:  # logic and rounding are flat wherever they are smooth
             return {}
         if term.op in ("add", "sub"):  # only the right side's entries change, which keeps a long sum cheap
-            result, keys = dict(args[0]), list(args[1])
+            result, keys = args[0] if uses[term.args[0]] == 1 else dict(args[0]), list(args[1])
         else:
             result, keys = {}, list(dict.fromkeys(key for arg in args for key in arg))
         for key in keys:
@@ -28,7 +35,7 @@ def gradients(roots: Sequence[Term], kind: str = "state") -> list[Gradient]:
                 del result[key]
         return result
 
-    return fold(roots, visit, closed=lambda term: kind not in term.reads)
+    return fold(roots, visit, closed=is_flat)
 
 
 def _times(slope: Term, factor: Term | float) -> Term:

@@ -130,7 +130,7 @@ def read_distribution(
     """The distribution that a call names. `in_age` lowers an expression in which `age` has a meaning."""
     name, place = node.function.name, lowering.place(node)
     form, given = _match(node, lowering)
-    if form.family in ("survival", "hazard"):
+    if name in ("survival", "hazard"):
         return Distribution(form.family, (in_age(given[0][1]),), (), lowering.source(node), place)
     if form.family == "empirical":
         values = given[0][1]
@@ -151,7 +151,11 @@ def read_distribution(
         requirements.append(
             Requirement(apply("le", *args), args[1], message, place, "Write uniform(low, high).")
         )
-    return Distribution(form.family, form.standard(*args), tuple(requirements), lowering.source(node), place)
+    standard = form.standard(*args)
+    if form.family in ("survival", "hazard"):  # compiled loops know a law of this form only by its term
+        valid = terms.all_of(requirement.condition for requirement in requirements)
+        standard = (terms.select(valid, standard[0], terms.UNDEFINED),)
+    return Distribution(form.family, standard, tuple(requirements), lowering.source(node), place)
 
 
 def _match(node: Call, lowering: Lowering) -> tuple[_Form, list[tuple[str, Node]]]:

@@ -19,8 +19,6 @@ Floats: TypeAlias = NDArray[np.float64]
 Value: TypeAlias = "float | Floats"
 Vector: TypeAlias = "Sequence[Value] | Mapping[int, Value] | Floats"
 
-MOST_FACTORS = limits.CHOOSE_FACTORS
-
 
 def _like_libm(scalar: Callable[..., float], vector: Callable[..., Any]) -> Callable[..., Any]:
     # NumPy's last digit depends on the processor's vector unit; a parameter's must not.
@@ -56,7 +54,7 @@ def _choose(n: Any, k: Any) -> Any:
     n, k = np.broadcast_arrays(n, k)
     factors = np.where(n == np.floor(n), np.minimum(k, n - k), k)
     none = (k < 0) | (n <= k - 1)
-    defined = np.isfinite(n) & (k == np.floor(k)) & (none | (factors <= MOST_FACTORS))
+    defined = np.isfinite(n) & (k == np.floor(k)) & (none | (factors <= limits.CHOOSE_FACTORS))
     result = np.where(defined, np.where(none, 0.0, 1.0), np.nan)
     i = 1
     while (going := (i <= factors) & (result > 0) & (result < np.inf)).any():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from stochmodel.expr.terms import COMPARISONS, OPERATORS, Term
 
@@ -33,6 +33,11 @@ def show_state(names: Iterable[str], values: Iterable[float], most: int = 12) ->
     """'S=4, I=1', cut short for a large model."""
     pairs = [f"{name}={show_number(value, 6)}" for name, value in zip(names, values, strict=False)]
     return ", ".join(pairs[:most]) + (", ..." if len(pairs) > most else "")
+
+
+def show_cycle(names: Sequence[str]) -> str:
+    """'a -> b -> a', cut short for a long one."""
+    return " -> ".join(names if len(names) < 12 else [*names[:9], "...", names[-1]])
 
 
 def show(root: Term, *, as_factor: bool = False) -> str:

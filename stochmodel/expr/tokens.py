@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -23,6 +24,7 @@ _SPELLINGS = {
 }
 _PLAIN = str.maketrans(_SPELLINGS | SUPERSCRIPTS)
 _NUMBER = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+{MINUS_SIGNS}]?[0-9]+)?")
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+(?:\.[0-9]*)?(?:[eE][-+]?[0-9]+)?")
 _SIGN = re.compile(rf"\*\*|<=|>=|==|!=|[-+*/%^<>()\[\],={''.join(_SPELLINGS)}]")
 _EXPONENT = re.compile("[⁻⁺]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _ASCII_NAME = re.compile(r"\w*", re.ASCII)
@@ -67,6 +69,11 @@ def _continues_name(character: str) -> bool:
 def is_name(text: str) -> bool:
     """Whether `text` is spelled like a name. It may still be reserved."""
     return text.isidentifier() and "·" not in text
+
+
+def plain_number(text: str) -> float | None:
+    """The value of a finite number that needs no parser, as the entries of a large table do not."""
+    return value if _PLAIN_NUMBER.fullmatch(text) and math.isfinite(value := float(text)) else None
 
 
 def remedy_for_stray(text: str) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import reduce
 
 from stochmodel.expr import terms
@@ -53,13 +53,18 @@ def never_negative(term: Term, value_of: Callable[[Term], float | None]) -> bool
     return terms.fold([term], visit)[0]
 
 
-def on_whole_counts(term: Term) -> Term:
-    """The product without X - 1, X - 2, ... after X: for whole counts they cannot make it negative."""
+def on_whole_counts(term: Term, units: Collection[Term] = ()) -> Term:
+    """The product without X - 1, X - 2, ... after X: for whole counts they cannot make it negative.
+
+    `units` are sizes of 1, in which a concentration is a count too.
+    """
     above, below = factors(term)
     present = {(part, 0.0) for part in above if part.op == "state"}
     steps = [p for p in above if p.op == "sub" and p.args[1].op == "number"]
     for part in sorted(steps, key=lambda p: p.args[1].value):
         count, less = part.args[0], part.args[1].value
+        if count.op == "div" and count.args[1] in units:
+            count = count.args[0]
         if (count, less - 1) in present and (count, less) not in present:
             present.add((count, less))
             above.remove(part)

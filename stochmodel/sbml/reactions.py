@@ -45,7 +45,9 @@ class Reaction:
         and many programs write reversible="false" whatever the law is.
         """
         symbols = self.symbols
-        if never_negative(on_whole_counts(self.rate), partial(_least, symbols)):
+        sizes = (part for part in terms.in_order([self.rate]) if part in symbols.sizes)
+        units = {size for size in sizes if size.is_constant and symbols.value(size) == 1}
+        if never_negative(on_whole_counts(self.rate, units), partial(_least, symbols)):
             return False
         if self.item.element.getReversible() or self.item.value < 0:
             return True

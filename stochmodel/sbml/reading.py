@@ -38,7 +38,7 @@ def read_sbml(path: Path, label: str) -> Reading:
     reader = _Reader(file, read_annotation(file))
     root = _item(reader.read(), file.place(file.model))
     assert isinstance(root, Entries)
-    return Reading(Document(root, label, path.parent), reader.remarks, reader.notes)
+    return Reading(Document(root, label, path.parent, [path]), reader.remarks, reader.notes)
 
 
 class _Reader:

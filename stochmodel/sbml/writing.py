@@ -45,8 +45,8 @@ def write_sbml(model: Model) -> str:
     """Raises UnsupportedError with everything in the model that SBML cannot say."""
     if not isinstance(model, CompartmentModel):
         article = "an" if model.kind[0] in "aeiou" else "a"
-        place, hint = Place(model.source.document.label), "Only a model with 'compartments' can be converted."
-        raise UnsupportedError(f"SBML cannot express {article} {model.kind}", place, hint)
+        hint = "Only a model with 'compartments' can be converted."
+        raise UnsupportedError(f"SBML cannot express {article} {model.kind}", model.place, hint)
     problems = Problems()
     for feature, hint in _BEYOND_SBML.items():
         if feature in model.features:

@@ -9,9 +9,11 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    Discriminator,
     Field,
     PlainValidator,
     PrivateAttr,
+    Tag,
     ValidationError,
     ValidationInfo,
     ValidatorFunctionWrapHandler,
@@ -85,6 +87,12 @@ def one_of(*choices: str) -> PlainValidator:
 def form_of(value: object) -> str:
     """The tag by which a union picks its member."""
     return "<mapping>" if isinstance(value, dict) else "<list>" if isinstance(value, list) else "<scalar>"
+
+
+Sources = Annotated[
+    Annotated[Label, Tag("<scalar>")] | Annotated[list[Label], Tag("<list>")],
+    Discriminator(lambda value: "<list>" if isinstance(value, list) else "<scalar>"),
+]
 
 
 class Section(BaseModel):
@@ -171,6 +179,12 @@ class ModelSpec(Section):
         description="Named expressions, evaluated when a run ends. They may use t, initial(x), "
         "fired(transition), peak(x), peak_time(x), integral(x) and first(condition).",
     )
+
+    @property
+    def kind_place(self) -> Place:
+        """Of the key that gives the model its kind."""
+        keys = ("compartments", "attributes", "kernel", "matrix", "moves", "generator")
+        return next((self.key_place(key) for key in keys if key in self._entries), self.place)
 
 
 S = TypeVar("S", bound=Section)

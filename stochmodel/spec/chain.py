@@ -84,7 +84,15 @@ Switch = Annotated[
 class StatesSpec(ModelSpec):
     """The keys of every model that is in one of a list of states."""
 
+    noun: ClassVar[str] = "a chain"
     refused: ClassVar[Mapping[str, tuple[str, str]]] = {
+        **{
+            key: (
+                f"a chain has no '{key}'",
+                "Write it as a model with 'compartments' that holds one individual.",
+            )
+            for key in ("events", "groups")
+        },
         "time": (
             "a chain has no 'time' key",
             "Remove it: 'matrix' and 'moves' are in discrete time, and 'generator' in continuous time.",

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import chain
 from numbers import Real
 from pathlib import Path, PurePath
 from typing import Any, TypeAlias
@@ -12,6 +13,7 @@ from stochmodel import limits
 from stochmodel.errors import ModelError, Place
 from stochmodel.expr.text import Text
 from stochmodel.spec.decoding import read_text
+from stochmodel.spec.files import locate_beside
 
 
 class Entries(dict[Text, "Item"]):
@@ -35,6 +37,18 @@ class Items(list["Item"]):
 Item: TypeAlias = Text | Entries | Items
 
 
+def texts_in(item: Item, keys: bool = False) -> Iterator[Text]:
+    """Each scalar in order, with or without the keys of mappings."""
+    if isinstance(item, Text):
+        yield item
+        return
+    parts: Iterable[Item] = item
+    if isinstance(item, Entries):
+        parts = chain.from_iterable(item.items()) if keys else item.values()
+    for part in parts:
+        yield from (part,) if isinstance(part, Text) else texts_in(part, keys)
+
+
 @dataclass(frozen=True)
 class Document:
     """`label` names the model in messages; the files that it refers to are in `folder`."""
@@ -42,16 +56,20 @@ class Document:
     root: Entries
     label: str
     folder: Path
-    # The text of those read so far, so that a copy of the document is whole on another machine.
+    # The files on disk that it was read from, its own included, which no output may replace.
+    paths: list[Path] = field(default_factory=list, compare=False)
+    # The text of the other files read so far, so that a copy of the document is whole on another machine.
     files: dict[str, str] = field(default_factory=dict, compare=False)
     # How it spells each word that is not ASCII, by the word's appearance.
     spellings: Mapping[str, str] = field(default_factory=dict, compare=False)
 
-    def read(self, name: str, label: str) -> str:
-        """The text of a file that the model refers to."""
+    def read(self, name: Text) -> tuple[str, str]:
+        """The text of a file that the model refers to, and its name for messages."""
+        label = str(Path(self.label).parent / name)
         if name not in self.files:
-            self.files[name] = read_text(self.folder / name, label)
-        return self.files[name]
+            self.paths.append(path := locate_beside(self.folder, name, label))
+            self.files[str(name)] = read_text(path, label)
+        return self.files[name], label
 
 
 def scalar_text(value: object) -> str:

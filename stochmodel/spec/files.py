@@ -1,11 +1,15 @@
-"""Finds a model file, or a bundled model."""
+"""Finds a model file or a bundled model, and the files that a model names."""
 
 from __future__ import annotations
 
+from contextlib import suppress
 from pathlib import Path
 
-from stochmodel.errors import Place, UsageError, did_you_mean, listing, nearest, reason
+from stochmodel.errors import ModelError, Place, UsageError, did_you_mean, listing, nearest, reason
+from stochmodel.expr.spelling import appearance
+from stochmodel.expr.text import Text
 
+_WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods", ".numbers")
 _PACKAGE = Path(__file__).resolve().parent.parent
 
 
@@ -48,3 +52,22 @@ def _remedy_for_missing(path: Path, nearby: list[str], bundled: dict[str, Path])
     elif not hints and (near := did_you_mean(path.stem, bundled)):
         hints.append(f"{near} That is a bundled model.")
     return " ".join(hints) or "'stochmodel init' lists the bundled models."
+
+
+def locate_beside(folder: Path, name: Text, label: str) -> Path:
+    """A file that a model in `folder` names."""
+    path, nearby = folder / name, []
+    if path.suffix.lower() in _WORKBOOKS:
+        raise ModelError(f"'{name}' is a workbook", name.place, "Save the sheet as CSV, and name that file.")
+    with suppress(OSError, ValueError):
+        if path.is_file():
+            return path
+        if path.exists():
+            kind = "a folder" if path.is_dir() else "a device or a pipe"
+            raise ModelError(f"'{label}' is {kind}, not a file", name.place, "Name a CSV file.")
+        nearby = sorted(file.name for file in path.parent.iterdir() if file.is_file())
+    for other in nearby:  # macOS and Linux compose accents in different ways
+        if appearance(other) == appearance(path.name):
+            return path.with_name(other)
+    hint = did_you_mean(path.name, nearby, "A file is looked for in the folder of the model.")
+    raise ModelError(f"there is no file '{label}'", name.place, hint)

@@ -5,20 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Annotated, ClassVar
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, WithJsonSchema
+from pydantic import BeforeValidator, Field, WithJsonSchema
 
 from stochmodel.expr.text import Text
-from stochmodel.spec.base import ByName, Expression, Label, ModelSpec, Section, one_of
+from stochmodel.spec.base import ByName, Expression, Label, ModelSpec, Section, Sources, one_of
 from stochmodel.spec.compartments import Destination
 
-
-def _list_or_scalar(value: object) -> str:
-    return "<list>" if isinstance(value, list) else "<scalar>"
-
-
-Sources = Annotated[
-    Annotated[Label, Tag("<scalar>")] | Annotated[list[Label], Tag("<list>")], Discriminator(_list_or_scalar)
-]
 # Its keys are the model's own attributes, so the compiler checks them.
 CohortSpec = ByName[Destination]
 Redraw = Annotated[Text, one_of("posterior", "prior"), WithJsonSchema({"enum": ["posterior", "prior"]})]
@@ -64,7 +56,12 @@ class RowSpec(Section):
 class IndividualSpec(ModelSpec):
     """Individuals, each of which runs one semi-Markov process for each attribute."""
 
+    noun: ClassVar[str] = "a model of individuals"
     refused: ClassVar[Mapping[str, tuple[str, str]]] = {
+        "groups": (
+            "a model of individuals has no 'groups'",
+            "Make the group an attribute, as in 'attributes: {age: [child, adult]}'.",
+        ),
         "events": (
             "a model of individuals has no 'events'",
             "Give a row a condition in t, such as 'when: t >= 100'.",

@@ -3,17 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Annotated, ClassVar
+from typing import ClassVar
 
-from pydantic import Discriminator, Field, Tag
+from pydantic import Field
 
-from stochmodel.spec.base import Expression, Label, Section
+from stochmodel.spec.base import Expression, Label, Section, Sources
 from stochmodel.spec.chain import StatesSpec
-
-Sources = Annotated[
-    Annotated[Label, Tag("<scalar>")] | Annotated[list[Label], Tag("<list>")],
-    Discriminator(lambda value: "<list>" if isinstance(value, list) else "<scalar>"),
-]
 
 
 class KernelRowSpec(Section):

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from stochmodel.expr.spelling import appearance, visible
 from stochmodel.expr.text import Text
-from stochmodel.spec.document import Document, Entries, Item, Items
+from stochmodel.spec.document import Document, Entries, Item, Items, texts_in
 
 _WORD = re.compile(r"[\w\u0300-\u036f\u3099\u309a]+")
 _DECLARING = ("parameters", "compartments", "observables", "outcomes", "attributes", "states")
@@ -17,7 +17,7 @@ _DECLARING = ("parameters", "compartments", "observables", "outcomes", "attribut
 def unify(document: Document) -> Document:
     """The spelling that the model declares wins, or else the first. Two that are both declared stay apart."""
     spellings: dict[str, dict[str, None]] = {}
-    for text in _texts(document.root):
+    for text in texts_in(document.root, keys=True):
         for word in _words(text):
             spellings.setdefault(appearance(word), {})[word] = None
     if not spellings:
@@ -50,15 +50,6 @@ def _declarations(root: Entries) -> Iterator[Text]:
     for key, section in root.items():
         if key in _DECLARING and not isinstance(section, Text):
             yield from (item for item in section if isinstance(item, Text))
-
-
-def _texts(item: Item) -> Iterator[Text]:
-    for part in (part for pair in item.items() for part in pair) if isinstance(item, Entries) else item:
-        if isinstance(part, Text):
-            yield part
-        else:
-            assert not isinstance(part, str)
-            yield from _texts(part)
 
 
 def _respelled_entries(entries: Entries, spellings: Mapping[str, str]) -> Entries:

@@ -1,38 +1,32 @@
-"""Splits a table file into cells, and reads numbers as any locale writes them."""
+"""Splits a table file into cells."""
 
 from __future__ import annotations
 
 import csv
 import re
+import sys
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 
+from stochmodel import limits
 from stochmodel.errors import ModelError, Place
+from stochmodel.expr.spelling import visible
+from stochmodel.spec.table_numbers import is_entry
+
+SAMPLE_ROWS, SAMPLE_CELLS = 30, 200
 
 # In order of preference. A space stands for any run of white space.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_SAMPLE_ROWS, _SAMPLE_CELLS = 30, 200
-_SPELLINGS = str.maketrans(
-    {"−": "-", "–": "-", "’": "'", "％": "%", "，": ",", "．": ".", "٫": ","}
-    | dict.fromkeys("\xa0\u2007\u2009\u202f", " ")
-)
-_INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff\x1a]")
-_BY_MARK = {
-    ".": re.compile(r"[-+]?(?:(?:[1-9]\d{0,2}(?:[, ']\d{3})+|\d+)(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"),
-    ",": re.compile(r"[-+]?(?:(?:[1-9]\d{0,2}(?:[. ']\d{3})+|\d+)(?:,\d+)?|,\d+)(?:[eE][-+]?\d+)?"),
-}
-_PLAIN = re.compile(r"-?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?")
-_UNUSUAL = re.compile(r"[^-+.0-9eE]")
-_FRACTION = re.compile(r"([-+]?\d{1,18}) ?/ ?(\d{1,18})")
+_DECLARED = re.compile(r'"?sep=([^"])"?[\s,;]*', re.IGNORECASE)  # Excel's own hint
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
-_RULE = re.compile(r"[-=+|: \t]*[-=]{3}[-=+|: \t]*")
-_BLANKS = ("", "-", "–", "—", ".")  # for zero, as spreadsheets and R's sparse matrices print it
-REST = "rest"
+_RULE = re.compile(r"(?=[-=+|: \t]*+$).*[-=]{3}.*|\s*```\w*\s*")
+_END = "\ufeff"  # not in the lines, as it is invisible
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Line:
     """A row of the file."""
 
@@ -58,85 +52,68 @@ class Line:
                 position = max(self.text.find(self.separator, position), position) + 1
 
 
-def is_blank(cell: str) -> bool:
-    return cell in _BLANKS
+def lines_of(text: str, file: str) -> list[str]:
+    if text.count("\n") > limits.TABLE_ROWS:
+        place = Place(file, limits.TABLE_ROWS + 1, 1)
+        hint = "Give a large sparse chain as a Matrix Market file."
+        raise ModelError(f"the table has more than the limit of {limits.TABLE_ROWS:,} rows", place, hint)
+    return unicodedata.normalize("NFC", visible(text.replace("\x1a", ""))).split("\n")
 
 
-def is_entry(cell: str) -> bool:
-    """Whether a cell could be an entry of the table, in some locale."""
-    return cell in _BLANKS or cell == REST or number(cell, ".") is not None or number(cell, ",") is not None
+def separators(lines: Sequence[str]) -> Sequence[str]:
+    """Those that the file may have."""
+    declared = _DECLARED.fullmatch(lines[0])
+    return [declared[1]] if declared else _SEPARATORS
 
 
-def plain_numbers(cells: Sequence[str]) -> list[float] | None:
-    """The values of a row that needs no interpretation, as in most large files. An empty cell is NaN."""
-    if _UNUSUAL.search("".join(cells)):
-        return None
-    try:
-        return [float(cell or "nan") for cell in cells]
-    except ValueError:
-        return None
-
-
-def number(cell: str, mark: str) -> float | None:
-    """The value of a number, percentage or fraction whose decimal mark is `mark`."""
-    if mark == "." and _PLAIN.fullmatch(cell):
-        return float(cell)
-    text = cell.translate(_SPELLINGS)
-    if text.startswith("(") and text.endswith(")"):  # as accounts write a negative number
-        text = f"-{text[1:-1]}"
-    if fraction := _FRACTION.fullmatch(text):
-        return int(fraction[1]) / int(fraction[2]) if int(fraction[2]) else None
-    digits = text.removesuffix("%").rstrip()
-    if not _BY_MARK[mark].fullmatch(digits):
-        return None
-    plain = re.sub("[ ',]" if mark == "." else "[ '.]", "", digits).replace(",", ".")
-    if digits == text:
-        return float(plain)
-    return float(plain) / 100 if "e" in plain.lower() else float(f"{plain}e-2")
-
-
-def split_lines(text: str, file: str) -> list[Line]:
-    """The rows that are not empty, split at the separator that makes the most of them rows of numbers."""
-    lines = unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split("\n")
-    if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):  # Excel's own hint
-        return list(_split(["", *lines[1:]], declared[1], file))
+def split_lines(text: str, file: str, separator: str = "") -> list[Line]:
+    """The rows that are not empty; by default, split so that the most of them are rows of numbers."""
+    lines = lines_of(text, file)
 
     def fitness(separator: str) -> int:
-        rows = zip(range(_SAMPLE_ROWS), _split(lines, separator, file), strict=False)
+        rows = islice(split_at(lines, separator, file), SAMPLE_ROWS)
         try:
-            return sum(_is_numeric(line.cells[1:_SAMPLE_CELLS]) for _, line in rows)
+            return sum(_is_numeric(line.cells[1:SAMPLE_CELLS]) for line in rows)
         except ModelError:
             return -1
 
-    scores = {separator: fitness(separator) for separator in _SEPARATORS}
-    best = max(scores, key=scores.__getitem__)
-    if scores[best] <= 0:  # one column, or no numbers at all
-        best = max(_SEPARATORS[:-1], key=text.count)
-    return list(_split(lines, best, file))
+    if not separator:
+        scores = {separator: fitness(separator) for separator in separators(lines)}
+        separator = max(scores, key=scores.__getitem__)
+        if scores[separator] <= 0 and len(scores) > 1:  # one column, or no numbers at all
+            separator = max(_SEPARATORS[:-1], key=text.count)
+    return list(split_at(lines, separator, file))
 
 
 def _is_numeric(cells: Sequence[str]) -> bool:
     return any(cells) and all(map(is_entry, cells))
 
 
-def _split(lines: Sequence[str], separator: str, file: str) -> Iterator[Line]:
-    for start, cells in _records(lines, separator, file):
-        remark = lines[start].lstrip().startswith(("#", "%", "//")) and not _is_numeric(cells[1:])
-        if any(cells) and not _RULE.fullmatch(lines[start]) and not (remark and separator == " "):
-            yield Line(file, start + 1, lines[start], cells, separator)
+def split_at(lines: Sequence[str], separator: str, file: str) -> Iterator[Line]:
+    for start, cells in _words(lines) if separator == " " else _records(lines, separator, file):
+        line = lines[start]
+        if any(cells) and not _RULE.fullmatch(line) and (start or not _DECLARED.fullmatch(line)):
+            yield Line(file, start + 1, line, cells, separator)
 
 
-def _records(lines: Sequence[str], separator: str, file: str) -> Iterable[tuple[int, list[str]]]:
-    if separator == " ":
-        for start, line in enumerate(lines):
-            words = _WORD.findall(line.replace("\xa0%", "%").replace(" %", "%"))
-            yield start, [bare or quoted.replace('""', '"').strip() for quoted, bare in words]
-        return
-    reader, start = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True), 0
-    try:
+def _words(lines: Sequence[str]) -> Iterator[tuple[int, list[str]]]:
+    for start, line in enumerate(lines):
+        words = _WORD.finditer(line.replace("\xa0%", "%").replace(" %", "%"))
+        cells = [sys.intern(word[2] or word[1].replace('""', '"').strip()) for word in words]
+        if not line.lstrip().startswith(("#", "%", "//")) or _is_numeric(cells[1:]):
+            yield start, cells
+
+
+def _records(lines: Sequence[str], separator: str, file: str) -> Iterator[tuple[int, list[str]]]:
+    ended = chain((line + "\n" for line in lines), [_END])
+    reader, start = csv.reader(ended, delimiter=separator, skipinitialspace=True), 0
+    with suppress(csv.Error):
         for cells in reader:
-            yield start, list(map(str.strip, cells))
+            if cells and cells[-1].endswith(_END):
+                break
+            # A large table repeats a few cells, which then share their memory.
+            yield start, list(map(sys.intern, map(str.strip, cells)))
             start = reader.line_num
-    except csv.Error:
+    if start < len(lines):
         place = Place(file, start + 1, 1, 1, lines[start])
-        raise ModelError("a cell that starts in this row never ends", place, "Close its quote.") from None
+        raise ModelError("a cell that starts in this row never ends", place, "Close its quote.")

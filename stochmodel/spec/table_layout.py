@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,30 +13,32 @@ import numpy as np
 from stochmodel.errors import ModelError, Place
 from stochmodel.expr.evaluate import Floats
 from stochmodel.expr.text import Text
-from stochmodel.spec.table_cells import Line, is_blank, is_entry, number, plain_numbers
+from stochmodel.spec.table_cells import SAMPLE_CELLS, Line
+from stochmodel.spec.table_labels import heads_an_index, label_in
+from stochmodel.spec.table_numbers import is_blank, is_entry, number, plain_numbers
 
 _WHOLE = re.compile(r"[-+]?[0-9]+")
 _TOTAL = re.compile(r"(row |column |grand )?(totals?|sums?)|all|summe|gesamt|somme|suma|Σ", re.IGNORECASE)
-_SAMPLE = 200
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The entries are cells `left` to `right - 1` of `body`. Cell `label` of each row is its label."""
+    """The entries are in `columns` of `body`. Cell `label` of each row is its label."""
 
     header: Line | None
     body: Sequence[Line]
-    left: int
-    right: int
+    columns: Sequence[int]
     label: int | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.body), self.right - self.left
+        return len(self.body), len(self.columns)
 
     @cached_property
     def cells(self) -> list[Sequence[str]]:
-        return [line.cells[self.left : self.right] for line in self.body]
+        if isinstance(self.columns, range):
+            return [line.cells[self.columns.start : self.columns.stop] for line in self.body]
+        return [[line.cells[j] for j in self.columns] for line in self.body]
 
     @cached_property
     def plain(self) -> Floats | None:
@@ -59,14 +61,14 @@ class Layout:
     def row_labels(self) -> list[Text] | None:
         if self.label is None:
             return None
-        return [Text(line.cells[self.label], line.place(self.label)) for line in self.body]
+        return [Text(label_in(line.cells[self.label]), line.place(self.label)) for line in self.body]
 
     @cached_property
     def column_labels(self) -> list[Text] | None:
         if self.header is None:
             return None
-        labels = list(map(Text, self.header.cells, self.header.places()))[self.left : self.right]
-        return labels + [Text("", self.header.place())] * (self.shape[1] - len(labels))
+        labels = list(map(Text, map(label_in, self.header.cells), self.header.places()))
+        return [labels[j] if j < len(labels) else Text("", self.header.place()) for j in self.columns]
 
 
 def layouts(lines: list[Line], file: str, square: bool) -> list[Layout]:
@@ -85,16 +87,36 @@ def layouts(lines: list[Line], file: str, square: bool) -> list[Layout]:
             )
     rows = [header, *body] if header else body
     used = [j for j in range(width) if any(line.cells[j] for line in rows if j < len(line.cells))]
-    if header is not None and (labelled := _with_text_labels(header, body, used[0], used[-1] + 1)):
-        return [labelled]
-    found = _within(header, body, used[0], used[-1] + 1, square)
-    if used[-1] - used[0] + 1 < width and header is None:  # the empty columns may be zeros
+    left, right = used[0], used[-1] + 1
+    found = _between(header, body, left, right, square)
+    if right - left < width and header is None:  # the empty columns may be zeros
         found += _within(header, body, 0, width, square)
-    return found
+    while right - left > 2 and _is_index([line.cells[left] for line in rows]):  # the labels may follow it
+        left += 1
+        found += [
+            layout for layout in _between(header, body, left, right, square) if layout.label is not None
+        ]
+    if len(used) == used[-1] - used[0] + 1:
+        return found
+    # An empty column is a gap if it has no label either. Beside an empty row, both may be a state's zeros.
+    unbroken, filled = body[-1].number - body[0].number < len(body), set(used)
+    closed = [replace(layout, columns=[j for j in layout.columns if j in filled]) for layout in found]
+    return found + [layout for layout in closed if layout.columns and (layout.header or unbroken)]
+
+
+def _between(header: Line | None, body: list[Line], left: int, right: int, square: bool) -> list[Layout]:
+    labelled = header and _with_text_labels(header, body, left, right)
+    return [labelled] if labelled else _within(header, body, left, right, square)
+
+
+def _is_index(column: Sequence[str]) -> bool:
+    """Whether a column, with its heading, has the row numbers that R and pandas add to a data frame."""
+    heading, *cells = column
+    return heads_an_index(heading) and all(map(str.isdigit, cells)) and 0 < len(set(cells)) == len(cells)
 
 
 def _filled(line: Line) -> list[str]:
-    return [cell for cell in line.cells[:_SAMPLE] if cell] or [cell for cell in line.cells if cell]
+    return [cell for cell in line.cells[:SAMPLE_CELLS] if cell] or [cell for cell in line.cells if cell]
 
 
 def _has_numbers(line: Line) -> bool:
@@ -176,21 +198,29 @@ def _with_text_labels(header: Line, body: list[Line], left: int, right: int) -> 
     down = {line.cells[label] for line in body}
     while right - left > 1 and is_text(right - 1) and header.cells[right - 1] not in down:
         right -= 1
-    if len(body) > 1 and _is_total(body[-1].cells[label], [line.cells[left:right] for line in body]):
+    if len(body) > 1 and is_total(body[-1].cells[label], (line.cells[left:right] for line in body)):
         body = body[:-1]
-    if _is_total(header.cells[right - 1], list(zip(*(line.cells[left:right] for line in body), strict=True))):
+    if is_total(header.cells[right - 1], _columns(body, left, right)):
         right -= 1
-    return Layout(header, body, left, right, label)
+    return Layout(header, body, range(left, right), label)
 
 
-def _is_total(label: str, rows: Sequence[Sequence[str]]) -> bool:
-    """Whether the last row has such a label, and the sums of the others to within their rounding."""
-    if len(rows) < 2 or not _TOTAL.fullmatch(label):
+def _columns(body: list[Line], left: int, right: int) -> Iterable[Sequence[str]]:
+    return ([line.cells[j] for line in body] for j in range(left, right))
+
+
+def is_total(label: str, rows: Iterable[Sequence[str]], partial: bool = False) -> bool:
+    """Whether the last row has such a label, and the sums of the others to within their rounding.
+
+    If it may be `partial`, only the columns in which it has a number count.
+    """
+    if not _TOTAL.fullmatch(label) or len(table := list(rows)) < 2 + partial:
         return False
     for mark in ".,":
-        numbers = np.array([[number(cell, mark) or 0.0 for cell in row] for row in rows])
+        numbers = np.array([[number(cell, mark) or 0.0 for cell in row] for row in table])
         *parts, total = numbers.clip(-1e300, 1e300)
-        if total.any() and (np.abs(np.sum(parts, axis=0) - total) <= 0.03 * np.abs(parts).sum(axis=0)).all():
+        close = np.abs(np.sum(parts, axis=0) - total) <= 0.03 * np.abs(parts).sum(axis=0)
+        if total.any() and (close | (partial & (total == 0))).all():
             return True
     return False
 
@@ -206,8 +236,8 @@ def _within(header: Line | None, body: list[Line], left: int, right: int, square
     if header is not None:
         cornered = is_blank(header.cells[left])
         if cornered or may_label(side(body)) or set(side(body)) == set(header.cells[left + 1 : right]):
-            found.append(Layout(header, body, left + 1, right, left))
-        return found if cornered else [*found, Layout(header, body, left, right)]
+            found.append(Layout(header, body, range(left + 1, right), left))
+        return found if cornered else [*found, Layout(header, body, range(left, right))]
     top, rest = body[0], body[1:]
     corner, across, down = top.cells[left], top.cells[left + 1 : right], side(rest)
     if rest and across and (is_blank(corner) or not is_entry(corner)):
@@ -220,10 +250,10 @@ def _within(header: Line | None, body: list[Line], left: int, right: int, square
             or headed
             or (_are_labels(across) and may_label(down) and (not square or not corner))
         ):
-            found.append(Layout(top, rest, left + 1, right, left))
-    found.append(Layout(None, body, left, right))
+            found.append(Layout(top, rest, range(left + 1, right), left))
+    found.append(Layout(None, body, range(left, right)))
     if may_label(side(body)):
-        found.append(Layout(None, body, left + 1, right, left))
+        found.append(Layout(None, body, range(left + 1, right), left))
     if rest and _are_labels(top.cells[left:right]):
-        found.append(Layout(top, rest, left, right))
+        found.append(Layout(top, rest, range(left, right)))
     return found

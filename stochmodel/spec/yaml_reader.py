@@ -30,10 +30,10 @@ _COLON = re.compile(r"\s*:")
 
 def read_document(path: Path, label: str, problems: Problems) -> Document:
     """Read a model file. Faults that leave the rest readable go to `problems`."""
-    return parse_document(read_text(path, label), label, path.parent, problems)
+    return parse_document(read_text(path, label), path, label, problems)
 
 
-def parse_document(text: str, label: str, folder: Path, problems: Problems) -> Document:
+def parse_document(text: str, path: Path, label: str, problems: Problems) -> Document:
     source = with_plain_spaces(text)
     if (straight := with_straight_quotes(source)) != source:
         source = straight if _is_yaml(straight, label) or not _is_yaml(source, label) else source
@@ -44,7 +44,7 @@ def parse_document(text: str, label: str, folder: Path, problems: Problems) -> D
     if not isinstance(root, Entries):
         hint = "A model is a mapping, with lines such as 'compartments:'. 'stochmodel init sis' writes one."
         raise ModelError("this is not a model", root.place, hint)
-    return Document(root, label, folder)
+    return Document(root, label, path.parent, [path])
 
 
 def _is_yaml(source: str, label: str) -> bool:

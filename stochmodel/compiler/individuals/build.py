@@ -39,7 +39,7 @@ def compile_individuals(source: Source, problems: Problems) -> IndividualModel:
     rows, arrivals = _name_rows(names, spec)
     counters = Counters(names, rows | arrivals)
     names.functions["fired"] = counters.fired
-    definitions.define_observables(names, spec)
+    definitions.define_observables(names, source)
     reported = [] if spec.observables else _count_states(names)
     processes = ProcessCompiler(names)
     for name, (attribute, row) in rows.items():
@@ -160,12 +160,12 @@ def _name_rows(
 
 def _count_states(names: Census) -> list[str]:
     """What a model without observables reports: the number in each state."""
-    reported = []
+    reported: dict[str, None] = {}
     for index, attribute in enumerate(names.attributes):
         for position, state in enumerate(attribute.states):
             name = f"{attribute.name}_{state}".replace("[", "(")
             if not names.role(name) and name not in reported:
                 tally = Tally((index,), (len(attribute.states),), frozenset({position}))
                 names.live[name] = names.tally(tally, f"count({attribute.name} == {state})", attribute.place)
-                reported.append(name)
-    return reported
+                reported[name] = None
+    return list(reported)
