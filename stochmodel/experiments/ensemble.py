@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from stochmodel import limits
 from stochmodel.compiler.draws import draw_block
 from stochmodel.compiler.model import Model
-from stochmodel.errors import Place, RunError, UsageError
+from stochmodel.errors import RunError, UsageError
 from stochmodel.experiments import pool
 from stochmodel.experiments.statistics import Accumulator, Statistics
 from stochmodel.expr.evaluate import Floats, evaluate
@@ -238,6 +238,4 @@ def _check_counts(model: Model, runs: Runs) -> None:
     for variable, counts in zip(model.variables, runs.state.T, strict=True):
         if variable.role == "compartment" and counts.max() > limits.COUNT:
             message = f"'{variable.name}' grew past the largest exact count, 2^53"
-            raise RunError(
-                message, Place(model.source.document.label), "Shorten the run, or use --method ode."
-            )
+            raise RunError(message, variable.place, "Shorten the run, or use --method ode.")

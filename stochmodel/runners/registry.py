@@ -76,8 +76,8 @@ def runner_for(model: Model, method: str) -> type[Runner]:
     hint = f"Use {others}." if others else "No method of this version can."
     lacking = min((entry.lacks(model) for entry in entries), key=len, default=[])
     if not lacking:
-        place = Place(model.source.document.label)
-        raise UnsupportedError(f"--method {method} cannot run this {model.kind}", place, hint)
+        exact = " For its exact probabilities, use 'stochmodel analyze'." * (model.kind == "chain")
+        raise UnsupportedError(f"--method {method} cannot run this {model.kind}", model.place, hint + exact)
     raise UnsupportedError(
         f"--method {method} cannot honour {lacking[0].value}", model.features[lacking[0]], hint
     )
