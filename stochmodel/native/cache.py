@@ -24,6 +24,7 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
+from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
@@ -36,7 +37,7 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _log = logging.getLogger("stochmodel")
 
 
-class LoopCache:
+class LoopCache(NullCache):  # type: ignore[misc]
     """Stands in for `numba.core.caching.FunctionCache`. Whatever goes wrong costs a compilation, no more."""
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:

@@ -64,7 +64,8 @@ class Loop(Generic[P, R]):
                 helper, options = _unregistered.pop()
                 numba.extending.register_jitable(**options, pipeline_class=HelperCompiler)(helper)
             dispatcher = numba.njit(**self._options)(self._function)
-            dispatcher._cache = LoopCache(self._function, self._options)
+            if self._function.__module__.startswith("stochmodel."):  # it follows changes in our code alone
+                dispatcher._cache = LoopCache(self._function, self._options)
             return cast(Callable[P, R], dispatcher)
 
     @property
