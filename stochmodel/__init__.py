@@ -1,9 +1,9 @@
 """Stochastic population models from one YAML file.
 
-import stochmodel
+Each command is a function of the same name, whose arguments are its options:
 
-result = stochmodel.run("sis", runs=10_000, seed=1)
-result.outcomes["extinct"].mean
+    result = stochmodel.run("sis", runs=10_000, seed=1)
+    result.outcomes["extinct"].mean
 """
 
 from __future__ import annotations
@@ -16,10 +16,12 @@ from stochmodel.version import __version__
 
 if TYPE_CHECKING:
     from stochmodel.api.analysis import AnalysisResult, analyze
+    from stochmodel.api.checking import CheckResult, check
     from stochmodel.api.comparison import CompareResult, compare
     from stochmodel.api.conversion import convert
     from stochmodel.api.equilibria import EquilibriaResult, equilibria
     from stochmodel.api.loading import load
+    from stochmodel.api.result import Result
     from stochmodel.api.simulation import RunResult, run
     from stochmodel.api.sojourn import SojournResult, sojourn
     from stochmodel.api.sweeping import SweepResult, merge, sweep
@@ -29,14 +31,17 @@ if TYPE_CHECKING:
 # Loaded on first use, so that each command imports only what it needs.
 _LAZY = {
     "AnalysisResult": "api.analysis",
+    "CheckResult": "api.checking",
     "CompareResult": "api.comparison",
     "EquilibriaResult": "api.equilibria",
     "Model": "compiler.model",
+    "Result": "api.result",
     "RunResult": "api.simulation",
     "SojournResult": "api.sojourn",
     "Statistics": "experiments.statistics",
     "SweepResult": "api.sweeping",
     "analyze": "api.analysis",
+    "check": "api.checking",
     "compare": "api.comparison",
     "convert": "api.conversion",
     "equilibria": "api.equilibria",
@@ -49,11 +54,13 @@ _LAZY = {
 
 __all__ = [
     "AnalysisResult",
+    "CheckResult",
     "CompareResult",
     "EquilibriaResult",
     "LimitError",
     "Model",
     "ModelError",
+    "Result",
     "RunError",
     "RunResult",
     "SojournResult",
@@ -64,6 +71,7 @@ __all__ = [
     "UsageError",
     "__version__",
     "analyze",
+    "check",
     "compare",
     "convert",
     "equilibria",

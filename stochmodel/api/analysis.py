@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import ArrayLike
-from rich.console import RenderableType
 
 from stochmodel import limits
+from stochmodel.api.arguments import check_arguments
 from stochmodel.api.loading import ModelLike, Parameters, load
 from stochmodel.api.result import Result
 from stochmodel.compiler.model import Model
@@ -20,7 +18,9 @@ from stochmodel.errors import ModelError, UsageError
 from stochmodel.markov import build
 from stochmodel.markov.analysis import SECTIONS, Analysis
 from stochmodel.markov.chain import Chain
-from stochmodel.report.formats import plain
+from stochmodel.report.data.formats import plain
+from stochmodel.report.output import File
+from stochmodel.report.tables.page import Page
 from stochmodel.runners.base import Columns
 
 if TYPE_CHECKING:
@@ -36,10 +36,23 @@ _FACTS = (
 
 
 class AnalysisResult(Result):
-    """Each section of the JSON is an attribute, computed when it is first read.
+    """An exact analysis. Each section of the JSON is an attribute, computed when it is first read.
 
-    So are `size`, `labels`, `time`, `lost`, `error`, `skipped`, `notes` and `warnings`. A section that does
-    not apply to the model raises UnsupportedError with the reason.
+    The sections are `irreducible`, `regular`, `period`, `absorbing`, `classes`, `stationary`, `long_run`,
+    `recurrence_time`, `first_passage`, `hitting`, `canonical_order`, `fundamental`, `absorption_time`,
+    `absorption_probability`, `quasi_stationary`, `passage`, `joint`, `matrix`, `hazards`, `series` and
+    `outcomes`. One that does not apply to the model raises `UnsupportedError` with the reason.
+
+    Attributes:
+        size (int): The number of states.
+        labels (Sequence[str]): Their labels.
+        time (numpy.ndarray | None): The output times.
+        lost (float): A bound on the probability cut off by truncating an unbounded model.
+        error (float | None): Where time was discretised, an estimate of the error of a probability.
+        residual (float | None): Where equations were solved by iteration, their residual.
+        skipped (dict[str, str]): The reason for each section or outcome that was not solved.
+        notes (list[str]): What else there is to know.
+        warnings (list[str]): What may make a result misleading.
     """
 
     def __init__(self, analysis: Analysis, target: str = "") -> None:
@@ -58,42 +71,64 @@ class AnalysisResult(Result):
         return self._analysis.sparse()
 
     def to_dict(self) -> dict[str, Any]:
+        """The content of `--format json`, as plain Python."""
         return self._analysis.to_dict() | {"parameters": plain(self._analysis.parameters)}
 
     def expect(self, *conditions: str) -> list[Verdict]:
-        """The verdict on each condition of `--expect`, such as 'mean(extinct) < 0.5'."""
+        """Judge conditions on the outcomes, as `--expect` does.
+
+        Args:
+            *conditions: Such as 'mean(extinct) < 0.5'.
+
+        Returns:
+            For each, a verdict with `holds` and the `values` that it read.
+        """
         from stochmodel.experiments.expectations import expectations
 
+        check_arguments(locals())
         return [e.judge(self.outcomes, self.skipped) for e in expectations(conditions, self.model)]
 
-    def plot(self, path: str | Path | None = None, *, phase: str | Sequence[str] | None = None) -> Figure:
-        """Draw the sections, or with `phase` the means in the plane of two series.
+    def plot(
+        self,
+        path: File | None = None,
+        *,
+        names: str | Sequence[str] | None = None,
+        phase: str | Sequence[str] | None = None,
+    ) -> Figure:
+        """Draw each section that has a picture.
 
-        Returns the matplotlib figure, and saves it if `path` names a .png, .svg or .pdf file.
+        Args:
+            path: A .png, .svg or .pdf file in which to save the figure.
+            names: Only these series or outcomes.
+            phase: Two series. The means in their plane are drawn instead.
+
+        Returns:
+            The matplotlib figure.
         """
-        from stochmodel.report.analysis_plots import analysis_figure, phase_figure
+        from stochmodel.report.plots.analysis import analysis_figure
 
-        if phase is None:
-            return self._deliver(analysis_figure(self._analysis), path)
-        return self._deliver(phase_figure(self._analysis, *self.phase_axes(phase)), path)
+        return self._plot(lambda: analysis_figure(self._analysis, names, phase), path)
 
     def phase_axes(self, phase: str | Sequence[str]) -> tuple[str, str]:
         """The two series that `phase` names, checked without solving anything."""
-        from stochmodel.report.run_plots import phase_axes
+        from stochmodel.report.plots.analysis import analysis_axes
 
-        names = list(self.model.series) or self.labels[:2000]
-        return phase_axes(phase, names, np.empty(0) if self.time is None else self.time)
+        return analysis_axes(self._analysis, phase)
 
     def _columns(self) -> Columns:
-        from stochmodel.report.analysis_data import analysis_columns
-        from stochmodel.report.run_data import with_axes
+        from stochmodel.report.data.analysis import analysis_columns
 
-        return with_axes(analysis_columns(self._analysis), self.model)
+        return analysis_columns(self._analysis)
 
-    def _view(self, width: int) -> RenderableType:
-        from stochmodel.report.analysis_tables import analysis_view
+    def _page(self) -> Page:
+        from stochmodel.report.tables.analysis import analysis_page
 
-        return analysis_view(self._analysis, width, self._target)
+        return analysis_page(self._analysis, self._target)
+
+    def _caveats(self) -> list[str]:
+        from stochmodel.report.tables.analysis import analysis_caveats
+
+        return analysis_caveats(self._analysis)
 
 
 def analyze(
@@ -106,20 +141,40 @@ def analyze(
     target: str | int | Sequence[str | int] | None = None,
     joint: str | Sequence[str] | None = None,
     dt: float | str | None = None,
-    show: str | Iterable[str] = (),
-    max_states: float | str = limits.DEFAULT_MAX_STATES,
+    show: str | Iterable[str] | None = (),
+    max_states: float | str | None = limits.DEFAULT_MAX_STATES,
     labels: Sequence[object] | None = None,
     initial: str | Mapping[str, float] | ArrayLike | None = None,
     discrete: bool | None = None,
     normalize: bool = False,
 ) -> AnalysisResult:
-    """Solve a model exactly. The arguments are the options of `stochmodel analyze`; `parameters` is `--set`.
+    """Solve a model or a matrix exactly, as `stochmodel analyze` does. For `--method ode`, see `equilibria`.
 
-    `model` is anything that `load` takes, or a square matrix (NumPy, SciPy, pandas or a list of rows) of
-    probabilities or rates whose rows are the `from` states. The last four arguments describe such a matrix:
-    its states are `labels` (by default 0, 1, ...); `initial` is a label or a law (by default the first
-    state); without `discrete`, a negative diagonal marks a generator; `normalize` rescales its rows.
+    Args:
+        model: Anything that `load` takes, or a square matrix (NumPy, SciPy, pandas or a list of rows) of
+            probabilities or rates whose rows are the `from` states.
+        parameters: Replaces parameters by numbers or expressions, as `--set` does.
+        at: The output times, at which `series` then has whole laws: a list, or text such as '0:50:5'.
+        until: The last time, in place of the model's.
+        every: The step between output times.
+        target: The states for `passage`: labels, or a condition such as 'I == 0'.
+        joint: Two outcomes, for their joint law.
+        dt: Analyse the discrete-time chain P = I + Q * dt instead; 'auto' takes the largest step.
+        show: The sections that are printed and saved. By default, all that apply and are not too large.
+        max_states: Give up past this many states.
+        labels: For a matrix: the labels of its states. By default 0, 1, ...
+        initial: For a matrix: a label or a law. By default the first state.
+        discrete: For a matrix: whether it is P. By default a negative diagonal marks a generator.
+        normalize: For a matrix: rescale its rows.
+
+    Returns:
+        The analysis, whose sections are solved when they are first read.
+
+    Raises:
+        ModelError: The model is wrong, or has a feature that exact analysis cannot honour.
+        LimitError: It has more than `max_states` states.
     """
+    check_arguments(locals())
     described = labels is not None or initial is not None or discrete is not None or normalize
     subject: Model | Chain
     if isinstance(model, Model | Chain | str | os.PathLike) or (
@@ -150,8 +205,8 @@ def analyze(
         target=target if isinstance(target, str) else states,
         joint=joint,
         dt=dt,
-        show=show,
-        max_states=max_states,
+        show=show or (),
+        max_states=limits.DEFAULT_MAX_STATES if max_states is None else max_states,
     )
     return AnalysisResult(analysis, text)
 

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rich.console import RenderableType
-
+from stochmodel.api.arguments import check_arguments
 from stochmodel.api.loading import ModelLike, Parameters, load
 from stochmodel.api.result import Result
 from stochmodel.limit.steady.analysis import SteadyStates, steady_states
-from stochmodel.report import equilibria as report
+from stochmodel.report.data.equilibria import equilibria_columns, equilibria_data
+from stochmodel.report.output import File
+from stochmodel.report.tables.equilibria import equilibria_page
+from stochmodel.report.tables.page import Page
 from stochmodel.runners.base import Columns
 
 if TYPE_CHECKING:
@@ -20,29 +22,62 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class EquilibriaResult(SteadyStates, Result):
-    """`r0` is a float, and `equilibria` a list whose items have `state`, `stable` and `eigenvalues`."""
+    """R0 and the equilibria of the large-population limit.
+
+    Attributes:
+        model: The compiled model.
+        r0: The basic reproduction number; NaN if the model names no `infected` compartments.
+        disease_free: The state at which R0 is taken, or None.
+        equilibria: Each has `state`, `stable`, `eigenvalues`, and `reached` if the model's path ends there.
+        search: How they were sought, in words.
+        notes: What else there is to know.
+    """
 
     @property
     def parameters(self) -> dict[str, float | None]:
+        """The value of each parameter; None for one that is drawn for each run."""
         return self.model.parameters
 
     def to_dict(self) -> dict[str, Any]:
-        return report.equilibria_data(self)
+        """The content of `--format json`, as plain Python."""
+        return equilibria_data(self)
 
-    def plot(self, path: str | Path | None = None) -> Figure:
-        """Draw the equilibria and their eigenvalues, and save the figure if `path` names a file."""
-        return self._deliver(report.equilibria_figure(self), path)
+    def plot(self, path: File | None = None, *, names: str | Sequence[str] | None = None) -> Figure:
+        """Draw the equilibria and their eigenvalues.
+
+        Args:
+            path: A .png, .svg or .pdf file in which to save the figure.
+            names: Only these compartments or observables.
+
+        Returns:
+            The matplotlib figure.
+        """
+        from stochmodel.report.plots.equilibria import equilibria_figure
+
+        return self._plot(lambda: equilibria_figure(self, names), path)
 
     def _columns(self) -> Columns:
-        return report.equilibria_columns(self)
+        return equilibria_columns(self)
 
-    def _view(self, width: int) -> RenderableType:
-        return report.equilibria_view(self, width)
+    def _page(self) -> Page:
+        return equilibria_page(self)
+
+    def _caveats(self) -> list[str]:
+        return list(self.notes)
 
 
 def equilibria(model: ModelLike, *, parameters: Parameters | None = None) -> EquilibriaResult:
-    """R0 by the next-generation matrix, and the non-negative equilibria with their linear stability.
+    """Find R0 and the equilibria of the limit, as `stochmodel analyze --method ode` does.
 
-    The equilibria are those that share the conserved sums of the initial state; `parameters` is `--set`.
+    R0 comes from the next-generation matrix. The equilibria are the non-negative ones that share the
+    conserved sums of the initial state. Newton's method seeks them, and can miss one.
+
+    Args:
+        model: A file, the name of a bundled model, a mapping with the keys of a file, or a loaded model.
+        parameters: Replaces parameters by numbers or expressions, as `--set` does.
+
+    Returns:
+        R0, and the equilibria with their linear stability.
     """
+    check_arguments(locals())
     return EquilibriaResult(**vars(steady_states(load(model, parameters))))

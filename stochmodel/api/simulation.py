@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -10,9 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from rich.console import RenderableType
 
 from stochmodel import limits
+from stochmodel.api.arguments import check_arguments
 from stochmodel.api.loading import ModelLike, Parameters, load
 from stochmodel.api.result import Result
 from stochmodel.compiler.schedule import Times
@@ -21,11 +20,11 @@ from stochmodel.experiments.ensemble import Batch, Ensemble, simulate
 from stochmodel.experiments.options import choose_seed, choose_workers
 from stochmodel.experiments.settings import Settings
 from stochmodel.expr.evaluate import Floats
-from stochmodel.report import run_plots
-from stochmodel.report.formats import CsvWriter
-from stochmodel.report.output import check_distinct, check_target, replacing
-from stochmodel.report.run_data import path_columns, run_columns, run_data
-from stochmodel.report.run_tables import run_view
+from stochmodel.report.data.formats import CsvWriter
+from stochmodel.report.data.run import path_columns, run_columns, run_data
+from stochmodel.report.output import File, check_distinct, check_target, replacing
+from stochmodel.report.tables.page import Page
+from stochmodel.report.tables.run import run_page
 from stochmodel.runners.base import Columns
 from stochmodel.runners.registry import runner_for
 
@@ -37,9 +36,21 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class RunResult(Ensemble, Result):
-    """`time` is an array, and `series[name]` and `outcomes[name]` are Statistics.
+    """The statistics of many runs.
 
-    With `keep=True`, `paths[name]` has every run by run and time, and `values[name]` every run's outcome.
+    Attributes:
+        model: The compiled model.
+        method: 'ssa', 'tau' or 'ode'.
+        seed: Repeats the result; None for a deterministic solution.
+        runs: How many runs there were.
+        events: The jumps in all runs.
+        ended: How many runs ended by 'until', by 'stop' and 'absorbed'.
+        time: The output times, as an array.
+        series: A `Statistics` for each compartment, state and observable, with arrays over `time`.
+        outcomes: A `Statistics` for each outcome, with numbers.
+        notes: What the method has to say about its accuracy.
+        paths: With `keep=True`, every run of each series, by run and time.
+        values: With `keep=True`, each outcome in every run.
     """
 
     paths: Mapping[str, Floats] | None = None
@@ -47,41 +58,56 @@ class RunResult(Ensemble, Result):
 
     @property
     def parameters(self) -> dict[str, float | None]:
+        """The value of each parameter; None for one that is drawn for each run."""
         return self.model.parameters
 
     def to_dict(self) -> dict[str, Any]:
+        """The content of `--format json`, as plain Python."""
         return run_data(self)
 
     def expect(self, *conditions: str) -> list[Verdict]:
-        """The verdict on each condition of `--expect`, such as 'mean(extinct) < 0.5'."""
+        """Judge conditions on the outcomes, as `--expect` does.
+
+        Args:
+            *conditions: Such as 'mean(extinct) < 0.5'.
+
+        Returns:
+            For each, a verdict with `holds`, the `values` that it read, and `noisy` if chance may decide it.
+        """
         from stochmodel.experiments.expectations import expectations
 
+        check_arguments(locals())
         return [expectation.judge(self.outcomes) for expectation in expectations(conditions, self.model)]
 
     def plot(
         self,
-        path: str | Path | None = None,
+        path: File | None = None,
         *,
-        names: Sequence[str] | None = None,
+        names: str | Sequence[str] | None = None,
         phase: str | Sequence[str] | None = None,
     ) -> Figure:
-        """Draw the series (or only `names`), or with `phase` the path in the plane of two of them.
+        """Draw the series with their bands; without output times, the distribution of each outcome.
 
-        Returns the matplotlib figure, and saves it if `path` names a .png, .svg or .pdf file.
+        Args:
+            path: A .png, .svg or .pdf file in which to save the figure.
+            names: Only these series or outcomes.
+            phase: Two series. The path in their plane is drawn instead.
+
+        Returns:
+            The matplotlib figure.
         """
-        if phase is not None:
-            figure = run_plots.phase_figure(
-                self, *run_plots.phase_axes(phase, list(self.model.series), self.time)
-            )
-        else:
-            figure = run_plots.run_figure(self, [names] if isinstance(names, str) else names)
-        return self._deliver(figure, path)
+        from stochmodel.report.plots.run import run_figure
+
+        return self._plot(lambda: run_figure(self, names, phase), path)
 
     def _columns(self) -> Columns:
         return run_columns(self)
 
-    def _view(self, width: int) -> RenderableType:
-        return run_view(self, width)
+    def _page(self) -> Page:
+        return run_page(self)
+
+    def _caveats(self) -> list[str]:
+        return list(self.notes)
 
 
 def run(
@@ -101,18 +127,45 @@ def run(
     epsilon: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    paths: str | os.PathLike[str] | None = None,
-    firings: str | os.PathLike[str] | None = None,
+    paths: File | None = None,
+    firings: File | None = None,
     keep: bool = False,
     progress: Callable[[float], None] | None = None,
 ) -> RunResult:
-    """Simulate a model. The arguments are the options of `stochmodel run`, with `parameters` for `--set`.
+    """Simulate a model many times, and summarise the runs, as `stochmodel run` does.
 
-    `method` is 'ssa' (exact), 'tau' (leaps) or 'ode' (the large-population limit). `paths` and `firings` name
-    CSV files for every run on the grid and for every jump. `keep` holds every run in the result.
-    `scheduler` is the address of a Dask scheduler, or a `distributed.Client`.
-    `progress` is called with the share of the work that is done.
+    Counts and times may also be text, such as '1e6' or '5 / gamma'.
+
+    Args:
+        model: A file, the name of a bundled model, a mapping with the keys of a file, or a loaded model.
+        parameters: Replaces parameters by numbers or expressions, as `--set` does.
+        method: 'ssa' (exact), 'tau' (leaps) or 'ode' (the large-population limit).
+        runs: How many runs. By default the model's `runs`, or 1000.
+        seed: Makes the result repeatable. By default one is drawn, and kept in the result.
+        until: The last time, in place of the model's. With `math.inf`, each run goes on to its end.
+        every: The step between output times.
+        at: The output times: a list, or text such as '1,2,5' or '0:50:5'.
+        workers: How many cores to use; by default all. They change no digit.
+        scheduler: The address of a Dask scheduler, or a `distributed.Client`.
+        max_events: Give up when one run has this many events. By default 1e8.
+        tau: For 'tau': a fixed length of leap.
+        epsilon: For 'tau': how much a rate may change in a leap.
+        rtol: For 'ode': the relative tolerance.
+        atol: For 'ode': the absolute tolerance.
+        paths: A CSV file for every run at the output times.
+        firings: A CSV file for every jump.
+        keep: Hold every run in the result's `paths` and `values`.
+        progress: Called now and then with the share of the work that is done.
+
+    Returns:
+        The statistics of the series and the outcomes.
+
+    Raises:
+        ModelError: The model is wrong, or the method cannot honour it.
+        UsageError: An argument is wrong.
+        RunError: A run could not finish.
     """
+    check_arguments(locals())
     compiled = load(model, parameters)
     runner = runner_for(compiled, method)
     settings = Settings(method, runs, until, every, at, max_events, None, tau, epsilon, rtol, atol)
@@ -133,9 +186,9 @@ def run(
     targets = {
         name: Path(path) for name, path in (("--paths", paths), ("--firings", firings)) if path is not None
     }
-    check_distinct(dict(targets))
+    check_distinct(targets)
     for option, path in targets.items():
-        check_target(path, option, [".csv"])
+        check_target(path, option, [".csv"], compiled.source.document.paths)
 
     kept: list[Batch] = []
     with ExitStack() as stack:

@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from rich.console import RenderableType
-
+from stochmodel.api.arguments import check_arguments
 from stochmodel.api.result import Result
 from stochmodel.compiler.namespace import Namespace, Scope
 from stochmodel.compiler.resolution import Resolver, lower_setting
@@ -19,80 +16,86 @@ from stochmodel.expr.evaluate import Floats
 from stochmodel.expr.laws import Law, make_law, telling_ages
 from stochmodel.expr.parser import parse
 from stochmodel.expr.text import Text
-from stochmodel.report.formats import plain
-from stochmodel.report.sojourn_tables import FUNCTIONS, QUANTILES, remarks, sojourn_view
+from stochmodel.report.data.sojourn import FUNCTIONS, NUMBERS, law_remarks, sojourn_columns, sojourn_data
+from stochmodel.report.output import File
+from stochmodel.report.tables.page import Page
+from stochmodel.report.tables.sojourn import sojourn_page
 from stochmodel.runners.base import Columns
-from stochmodel.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_NUMBERS = ("mean", "sd", "never")
 _EXAMPLES = "Write a law such as 'gamma(shape=3, mean=5)', 'fixed(5)' or 'hazard(0.1 * age)'."
 
 
 class SojournResult(Result):
-    """`laws` maps each text to its law, whose methods take any ages: `law.survival(3.5)`.
+    """Duration laws at some ages.
 
-    With one law, `mean`, `sd`, `never` and its functions over `time` (`density`, `cdf`, `survival`, `hazard`,
-    `remaining`) are attributes too.
+    With one law, its `mean`, `sd` and `never`, and its `density`, `cdf`, `survival`, `hazard` and `remaining`
+    as arrays over `time`, are attributes too.
+
+    Attributes:
+        laws: Each law by its text. Its methods take any ages: `law.survival(3.5)`, `law.quantile(0.99)`.
+        time: The ages.
+        parameters: The values of the names in the laws.
     """
 
     def __init__(self, laws: dict[str, Law], time: Floats, parameters: dict[str, float]) -> None:
         self.laws, self.time, self.parameters = laws, time, parameters
 
     def __getattr__(self, name: str) -> Any:
-        if name not in (*_NUMBERS, *FUNCTIONS):
+        if name not in (*NUMBERS, *FUNCTIONS):
             raise AttributeError(f"a sojourn result has no '{name}'", name=name, obj=self)
         if len(self.laws) > 1:
             raise AttributeError(f"there are several laws: read '{name}' from each of `laws`")
         value = getattr(next(iter(self.laws.values())), name)
         return value(self.time) if name in FUNCTIONS else value
 
-    def _data(self, law: Law) -> dict[str, Any]:
-        atoms = [{"age": age, "probability": p} for age, p in zip(*law.atoms, strict=True) if p > 1e-16]
-        extras = {"atoms": atoms, "error": law.error, "notes": list(remarks(law))}
-        return {
-            **{name: getattr(law, name) for name in _NUMBERS},
-            **{name: law.quantile(p) for name, p in QUANTILES.items()},
-            "time": self.time,
-            **{name: getattr(law, name)(self.time) for name in FUNCTIONS},
-            **{name: value for name, value in extras.items() if value},
-        }
-
     def to_dict(self) -> dict[str, Any]:
-        head = {"model": "; ".join(self.laws), "method": "sojourn", "version": __version__}
-        each = [{"law": name} | self._data(law) for name, law in self.laws.items()]
-        body = each[0] if len(each) == 1 else {"time": self.time, "laws": each}
-        data: dict[str, Any] = plain(head | {"parameters": self.parameters} | body)
-        return data
+        """The content of `--format json`, as plain Python."""
+        return sojourn_data(self.laws, self.time, self.parameters)
 
-    def plot(self, path: str | Path | None = None) -> Figure:
-        """Draw the laws up to the last time. Saves the figure if `path` names a .png, .svg or .pdf file."""
-        from stochmodel.report.sojourn_plots import sojourn_figure
+    def plot(self, path: File | None = None) -> Figure:
+        """Draw the five functions of age up to the last time, with the laws overlaid.
+
+        Args:
+            path: A .png, .svg or .pdf file in which to save the figure.
+
+        Returns:
+            The matplotlib figure.
+        """
+        from stochmodel.report.plots.sojourn import sojourn_figure
 
         last = self.time[-1] or telling_ages(list(self.laws.values()))[-1]
-        return self._deliver(sojourn_figure(self.laws, float(last)), path)
+        return self._plot(lambda: sojourn_figure(self.laws, float(last)), path)
 
     def _columns(self) -> Columns:
-        laws = self.laws.values()
-        return [
-            ("law", np.repeat(np.array(list(self.laws), dtype=object), len(self.time))),
-            ("time", np.tile(self.time, len(laws))),
-            *((f, np.concatenate([getattr(law, f)(self.time) for law in laws])) for f in FUNCTIONS),
-        ]
+        return sojourn_columns(self.laws, self.time)
 
-    def _view(self, width: int) -> RenderableType:
-        return sojourn_view(self.laws, self.time)
+    def _page(self) -> Page:
+        return sojourn_page(self.laws, self.time)
+
+    def _caveats(self) -> list[str]:
+        return [f"{name}: {remark}" for name, law in self.laws.items() for remark in law_remarks(law)]
 
 
 def sojourn(
     *laws: str, at: Times | None = None, parameters: Mapping[str, float | str] | None = None
 ) -> SojournResult:
-    """Tabulate duration laws, written as after `after:` in a model, at the ages `at`.
+    """Tabulate duration laws, as `stochmodel sojourn` does.
 
-    `parameters` gives values to the names that they use. By default the ages span the laws.
+    Args:
+        *laws: Each as it is written in a model: 'gamma(shape=3, mean=5)' or 'hazard(0.1 * age)'.
+        at: The ages: a list, or text such as '0:20:2'. By default they span the laws.
+        parameters: Gives values to the names in the laws.
+
+    Returns:
+        Each law's moments, and its density, survival, hazard and remaining time by age.
+
+    Raises:
+        ModelError: A law is wrong.
     """
+    check_arguments(locals())
     if not laws or not all(isinstance(law, str) for law in laws):
         raise UsageError("sojourn takes one or more laws, each as text", hint=_EXAMPLES)
     names = Namespace(Problems())

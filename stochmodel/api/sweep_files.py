@@ -13,10 +13,10 @@ from typing import Any
 
 from stochmodel.api.sweep_points import Plan, Record
 from stochmodel.compiler.queries import option_number
-from stochmodel.errors import Place, StochmodelError, UsageError, listing
+from stochmodel.errors import Place, StochmodelError, UsageError, listing, reason
 from stochmodel.experiments.designs import Design
 from stochmodel.experiments.points import Point, Sweep
-from stochmodel.report.formats import plain
+from stochmodel.report.data.formats import plain
 from stochmodel.version import __version__
 
 _NOUNS = {
@@ -126,7 +126,7 @@ def read_sweep(path: str | os.PathLike[str]) -> Sweep:
     try:
         data = json.loads(Path(path).read_bytes())
     except OSError as error:
-        raise UsageError(f"cannot be read: {(error.strerror or str(error)).lower()}", Place(label)) from None
+        raise UsageError(f"cannot be read: {reason(error)}", Place(label)) from None
     except (ValueError, RecursionError):
         data = None
     data = data if isinstance(data, dict) else {}

@@ -6,7 +6,7 @@ import hashlib
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -18,10 +18,11 @@ from stochmodel.experiments.cluster import Cluster, ClusterError
 from stochmodel.experiments.designs import Choice, Design, at_point
 from stochmodel.experiments.ensemble import simulate
 from stochmodel.experiments.expectations import expectations
+from stochmodel.experiments.points import Point
 from stochmodel.experiments.processes import Crew
 from stochmodel.experiments.settings import EXACT, METHODS, Settings
-from stochmodel.report.formats import plain
-from stochmodel.report.run_data import run_data
+from stochmodel.report.data.formats import plain
+from stochmodel.report.data.run import run_data
 from stochmodel.runners.base import Pulse
 from stochmodel.runners.registry import runner_for
 
@@ -59,11 +60,7 @@ class Plan:
         numbers = {name: None if isinstance(value, str) else value for name, value in choice.values.items()}
         record |= plain({"varied": choice.values, "parameters": numbers})
         try:
-            model = at_point(self.model, choice.values)
-            record["parameters"] = plain(model.parameters)
-            if self.settings.method == EXACT:
-                return record | self._solve(model)
-            return record | self._simulate(model, self.seed_of(choice), pulse, workers, cluster)
+            return self.solved(record, choice, pulse, workers, cluster)
         except ClusterError:
             raise
         except StochmodelError as error:
@@ -72,6 +69,16 @@ class Plan:
         except MemoryError:
             failure, code = "out of memory.", RunError.exit_code
         return record | {"outcomes": {}, "failure": failure, "exit_code": code}
+
+    def solved(
+        self, record: Record, choice: Choice, pulse: Pulse, workers: int = 1, cluster: Cluster | None = None
+    ) -> Record:
+        """Raises for a fault of the point, having put its parameters into `record` if it has any."""
+        model = at_point(self.model, choice.values)
+        record["parameters"] = plain(model.parameters)
+        if self.settings.method == EXACT:
+            return record | self._solve(model)
+        return record | self._simulate(model, self.seed_of(choice), pulse, workers, cluster)
 
     def _simulate(
         self, model: Model, seed: int, pulse: Pulse, workers: int, cluster: Cluster | None
@@ -170,6 +177,17 @@ def check_plan(plan: Plan, design: Design) -> bool:
     return seeded
 
 
+def refuse_all(plan: Plan, design: Design, first: Point) -> NoReturn:
+    """No point could be solved. A record has no place, so the first point's error is raised afresh."""
+    lead = f"no point can be solved. At {first.label}"
+    try:
+        plan.solved({}, design.choice(first.number), lambda _: None)
+    except StochmodelError as error:
+        error.problems = [replace(error.problems[0], message=f"{lead}: {error.problems[0].message}")]
+        raise
+    raise UsageError(f"{lead}: {first.failure}")
+
+
 def _check_point(plan: Plan, model: Model) -> int:
     """Returns the number of output times."""
     settings = plan.settings
@@ -194,10 +212,10 @@ def solve_points(
     cluster: Cluster | None,
 ) -> None:
     """Points are delivered as they finish, in any order. Few large ones are split into blocks of runs."""
-    method = plan.settings.method
+    simulated = plan.settings.method not in (EXACT, "ode")
     if cluster is None:
-        Crew(plan, choices, deliver, workers, threaded=method in ("ssa", "tau")).run(pulse)
-    elif method in ("ssa", "tau") and len(choices) < _POINTS_PER_SLOT * cluster.slots:
+        Crew(plan, choices, deliver, workers, threaded=simulated).run(pulse)
+    elif simulated and len(choices) < _POINTS_PER_SLOT * cluster.slots:
         for choice in choices:
             deliver(plan(choice, pulse, cluster=cluster))
     else:

@@ -9,13 +9,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rich.console import RenderableType
-
 from stochmodel.api import sweep_files
+from stochmodel.api.arguments import check_arguments
 from stochmodel.api.loading import ModelLike, Parameters, load
-from stochmodel.api.result import Result, check_data_file
+from stochmodel.api.result import Result
 from stochmodel.api.sweep_keeper import Keeper
-from stochmodel.api.sweep_points import Plan, check_plan, solve_points
+from stochmodel.api.sweep_points import Plan, check_plan, refuse_all, solve_points
 from stochmodel.compiler.schedule import Times
 from stochmodel.errors import Place, UsageError
 from stochmodel.experiments.cluster import connected
@@ -24,9 +23,10 @@ from stochmodel.experiments.options import choose_seed, choose_workers
 from stochmodel.experiments.points import Point, Sweep
 from stochmodel.experiments.scenarios import read_scenarios
 from stochmodel.experiments.settings import Settings
-from stochmodel.report.sweep_data import sweep_columns, sweep_data
-from stochmodel.report.sweep_plots import sweep_figure
-from stochmodel.report.sweep_tables import sweep_view
+from stochmodel.report.data.sweep import sweep_columns, sweep_data
+from stochmodel.report.output import DATA_SUFFIXES, File, check_target
+from stochmodel.report.tables.page import Page
+from stochmodel.report.tables.sweep import sweep_caveats, sweep_page
 from stochmodel.runners.base import Columns
 
 if TYPE_CHECKING:
@@ -35,17 +35,30 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SweepResult(Sweep, Result):
-    """`points[i].outcomes[name].mean` is one number, and `values(name)` has it for every point."""
+    """Outcomes at many values of the parameters. `values(name)` has the mean of one at every point.
+
+    Attributes:
+        points: Each has `varied`, `parameters`, `outcomes` (`outcomes['I'].mean`), `verdicts`, a `failure`
+            or None, and with `series=True` also `time` and `series`.
+    """
 
     def to_dict(self) -> dict[str, Any]:
+        """The content of `--format json`, as plain Python."""
         return sweep_data(self)
 
-    def plot(self, path: str | Path | None = None, *, names: Sequence[str] | None = None) -> Figure:
-        """Draw the outcomes (or only `names`): curves for one parameter, a heat map for two, else scatter.
+    def plot(self, path: File | None = None, *, names: str | Sequence[str] | None = None) -> Figure:
+        """Draw the outcomes: curves for one parameter, a heat map for two, and else scatter panels.
 
-        Returns the matplotlib figure, and saves it if `path` names a .png, .svg or .pdf file.
+        Args:
+            path: A .png, .svg or .pdf file in which to save the figure.
+            names: Only these outcomes.
+
+        Returns:
+            The matplotlib figure.
         """
-        return self._deliver(sweep_figure(self, [names] if isinstance(names, str) else names), path)
+        from stochmodel.report.plots.sweep import sweep_figure
+
+        return self._plot(lambda: sweep_figure(self, names), path)
 
     def _columns(self) -> Columns:
         return sweep_columns(self)
@@ -53,15 +66,18 @@ class SweepResult(Sweep, Result):
     def _metadata(self) -> dict[str, Any]:
         return dict(self.header)
 
-    def _view(self, width: int) -> RenderableType:
-        return sweep_view(self, width)
+    def _page(self) -> Page:
+        return sweep_page(self)
+
+    def _caveats(self) -> list[str]:
+        return sweep_caveats(self)
 
 
 def sweep(
     model: ModelLike,
     vary: Vary | None = None,
     *,
-    scenarios: Scenarios | str | os.PathLike[str] | None = None,
+    scenarios: Scenarios | File | None = None,
     sample: str | None = None,
     points: int | str | None = None,
     parameters: Parameters | None = None,
@@ -83,24 +99,46 @@ def sweep(
     rtol: float | None = None,
     atol: float | None = None,
     shard: str | tuple[int, int] | None = None,
-    out: str | os.PathLike[str] | None = None,
+    out: File | None = None,
     resume: bool = False,
     progress: Callable[[float], None] | None = None,
 ) -> SweepResult:
-    """Solve a model at many points. The arguments are the options of `stochmodel sweep`.
+    """Find the outcomes of a model over a range of parameters, as `stochmodel sweep` does.
 
-    `vary` maps parameters to lists, or to text such as '1:3:0.5'; with `sample`, a tuple (low, high) is a
-    range. `scenarios` is a file, or maps names to parameters. `scheduler` is an address or a Dask Client.
-    Neither a point that fails nor a failed expectation raises: see `failures` and `passed` of the result.
+    Args:
+        model: A file, the name of a bundled model, a mapping with the keys of a file, or a loaded model.
+        vary: Maps parameters to lists, or to text such as '1:3:0.5'. Several make a grid, in which the last
+            varies fastest. With `sample`, a tuple `(low, high)` is a range.
+        scenarios: A table file, or a mapping from the name of each scenario to its parameters.
+        sample: 'lhs' or 'sobol' samples the ranges instead of making a grid.
+        points: The size of the sample.
+        parameters: Replaces parameters at every point, as `--set` does.
+        method: 'ssa', 'tau', 'ode' or 'exact'.
+        runs: How many runs each point has.
+        seed: As for `run`, like `until`, `every`, `at`, `workers`, `scheduler`, `max_events`, `tau`,
+            `epsilon`, `rtol`, `atol` and `progress`.
+        independent: Give each point its own seed.
+        series: Also keep each point's series.
+        expect: Conditions that must hold at every point, such as 'mean(extinct) < 0.5'.
+        max_states: For 'exact': give up past this many states.
+        shard: Do part K of N, given as 'K/N' or `(K, N)`. `merge` joins the parts.
+        out: A file for the result. Each point is kept beside it as it finishes.
+        resume: With `out`: do only the points that an earlier call left.
+
+    Returns:
+        The points. One that fails, or fails an expectation, raises nothing: read `passed` and `failures`.
     """
+    check_arguments(locals())
     compiled, workers, part = load(model, parameters), choose_workers(workers), sweep_files.read_shard(shard)
     at = list(at) if isinstance(at, Iterable) and not isinstance(at, str) else at
     settings = Settings(method, runs, until, every, at, max_events, max_states, tau, epsilon, rtol, atol)
     conditions = [expect] if isinstance(expect, str) else list(expect or ())
+    inputs: list[File] = [*compiled.source.document.paths]
     if scenarios is not None and not isinstance(scenarios, Mapping):
+        inputs.append(scenarios)
         scenarios = read_scenarios(scenarios, compiled.parameters)
     target = None if out is None else Path(out)
-    _check_output(target, resume, sharded=part is not None)
+    _check_output(target, inputs, resume, sharded=part is not None)
 
     with ExitStack() as stack:
         keeper = stack.enter_context(Keeper(target, resume))
@@ -124,28 +162,38 @@ def sweep(
         solve_points(plan, choices, keeper.add, pulse, workers, cluster)
         result = SweepResult(header, [Point(records[number]) for number in numbers])
         if not part and all(point.record.get("exit_code") == UsageError.exit_code for point in result.points):
-            first = result.points[0]
-            raise UsageError(f"no point can be solved. At {first.label}: {first.failure}")
+            refuse_all(plan, design, result.points[0])
         if target is not None:
             result.save(target)
         keeper.finish()
     return result
 
 
-def _check_output(out: Path | None, resume: bool, sharded: bool) -> None:
+def _check_output(out: Path | None, inputs: Sequence[File], resume: bool, sharded: bool) -> None:
     if out is None:
         if resume:
             raise UsageError("--resume needs --out", hint="Repeat the first command, with --resume added.")
-    elif check_data_file(out) != ".json" and sharded:
+    elif check_target(out, "--out", DATA_SUFFIXES, inputs) != ".json" and sharded:
         hint = "End the name with .json; 'stochmodel merge' then writes any format."
         raise UsageError("a shard is stored as JSON", Place(f"--out {out}"), hint)
 
 
-def merge(*shards: SweepResult | str | os.PathLike[str]) -> SweepResult:
-    """Join the shards of a sweep, as results or as JSON files, into the result that one job would have given.
+def merge(*shards: SweepResult | File) -> SweepResult:
+    """Join the shards of a sweep, as `stochmodel merge` does. One file of a whole sweep is simply read.
 
-    One file of a whole sweep is simply read.
+    Args:
+        *shards: Results, or the JSON files in which they were saved.
+
+    Returns:
+        The result that one job would have given.
+
+    Raises:
+        UsageError: A shard is missing, repeated, or of another sweep.
     """
+    if not all(isinstance(shard, Sweep | str | os.PathLike) for shard in shards):
+        raise UsageError(
+            "merge takes results of sweeps, or their files", hint="For a list, write merge(*shards)."
+        )
     parts = [
         (f"result {number}", shard)
         if isinstance(shard, Sweep)

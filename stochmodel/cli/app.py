@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import gc
-import io
-import logging
 import os
 import signal
 import sys
@@ -12,7 +10,6 @@ from contextlib import suppress
 from typing import Annotated, Any, NoReturn
 
 import typer
-from typer.core import TyperGroup
 
 from stochmodel.cli import (
     analyze,
@@ -21,13 +18,15 @@ from stochmodel.cli import (
     convert,
     init,
     merge,
+    options,
     run,
     schema,
     sojourn,
     sweep,
     terminal,
+    usage,
 )
-from stochmodel.errors import StochmodelError
+from stochmodel.errors import RunError, StochmodelError, reason
 from stochmodel.version import __version__
 
 
@@ -38,27 +37,13 @@ def _leave_at_once() -> NoReturn:
     os._exit(130)
 
 
-class _Commands(TyperGroup):
+class _Commands(usage.Group):
     def invoke(self, ctx: Any) -> Any:
         try:
-            return super().invoke(ctx)
-        except BrokenPipeError:  # the reader has seen enough; exit 1 would mean a failed check
-            terminal.discard_output()
-            return None
+            with terminal.printing():  # Typer would exit with 1, which means a failed check
+                return super().invoke(ctx)
         except KeyboardInterrupt:
             _leave_at_once()
-
-
-app = typer.Typer(
-    name="stochmodel",
-    cls=_Commands,
-    epilog="Example: stochmodel run sis",
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["--help", "-h"]},
-)
-for module in (run, analyze, sweep, merge, compare, sojourn, check, init, schema, convert):
-    app.command(module.__name__.rpartition(".")[2], epilog=f"Example: {module.EXAMPLE}")(module.command)
 
 
 def _print_version(asked: bool) -> None:
@@ -67,7 +52,6 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _top(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
@@ -76,15 +60,31 @@ def _top(
     """Stochastic population models from one YAML file."""
 
 
+def application() -> typer.Typer:
+    program = typer.Typer(
+        name="stochmodel",
+        cls=_Commands,
+        callback=_top,
+        epilog="Example: stochmodel run sis",
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["--help", "-h"]},
+    )
+    for module in (run, analyze, sweep, merge, compare, sojourn, check, init, schema, convert):
+        name, epilog = module.__name__.rpartition(".")[2], f"Example: {module.EXAMPLE}"
+        program.command(name, cls=usage.Command, epilog=epilog)(options.flattened(module.command))
+    return program
+
+
+app = application()
+
+
 def _terminate(number: int, frame: object) -> NoReturn:
     sys.exit(128 + number)  # unwinds, so that no half-written file stays behind
 
 
 def main() -> NoReturn:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
-    logging.basicConfig(format="%(message)s")
+    terminal.prepare()
     signal.signal(signal.SIGTERM, _terminate)
     # Our threads do the work; idle ones of the linear algebra library would only spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -99,18 +99,18 @@ def main() -> NoReturn:
             app(prog_name="stochmodel")
         finally:
             gc.freeze()
-            sys.stdout.flush()
+            with terminal.printing():
+                pass  # flushes what is left
     except StochmodelError as error:
-        terminal.say(error)
+        terminal.report(error)
         sys.exit(error.exit_code)
     except KeyboardInterrupt:
         _leave_at_once()
     except MemoryError:
-        terminal.say("out of memory\nAsk for fewer output times, workers or states.")
-        sys.exit(3)
+        terminal.report(RunError("out of memory", hint="Ask for fewer output times, workers or states."))
+        sys.exit(RunError.exit_code)
     except OSError as error:
         terminal.discard_output()
-        if not isinstance(error, BrokenPipeError):
-            terminal.say(f"{error.filename or 'standard output'}: {(error.strerror or str(error)).lower()}")
-            sys.exit(3)
+        terminal.say(f"{error.filename or 'standard output'}: {reason(error)}")
+        sys.exit(RunError.exit_code)
     sys.exit(0)

@@ -1,58 +1,66 @@
 """`stochmodel check`."""
 
-from __future__ import annotations
-
-import sys
-from typing import Annotated
+from collections.abc import Sequence
+from pathlib import Path
+from typing import IO, Annotated
 
 import typer
 
 import stochmodel
 from stochmodel.cli import options, terminal
-from stochmodel.cli.options import Format
-from stochmodel.errors import StochmodelError, UsageError
+from stochmodel.cli.options import OUTPUT, argument, complete_model, option
+from stochmodel.errors import Place, StochmodelError, UsageError
+from stochmodel.report.output import check_target, replacing
 
 EXAMPLE = "stochmodel check sis.yaml sir.yaml"
 
 
 def command(
+    *,
     models: Annotated[
-        list[str],
-        typer.Argument(
-            metavar="MODEL...",
-            help="Model files, or names of bundled models.",
-            autocompletion=options.complete_model,
-        ),
+        list[str], argument("MODEL...", "Model files, or names of bundled models.", complete_model)
     ],
     settings: options.Set = None,
-    format: Annotated[
-        Format, typer.Option("--format", metavar="table|json", help="What to print.")
-    ] = Format.TABLE,
+    format: Annotated[str | None, options.format_option("json or markdown")] = None,
+    out: Annotated[Path | None, option("Also write the result: .json or .md.", "FILE", OUTPUT)] = None,
 ) -> None:
     """Validate models, and print their transitions, equations and conserved sums."""
-    from stochmodel.report.checks import check_data, check_view, check_warnings
-    from stochmodel.report.formats import write_json
-
-    if format is Format.CSV:
-        raise UsageError("'check' has no single table to write as CSV", hint="Use --format json.")
-    overrides = options.overrides(settings)
-    valid: list[stochmodel.Model] = []
-    failed = False
+    if format == "csv":
+        raise UsageError(
+            "'stochmodel check' has no single table", Place("--format csv"), "Use json or markdown."
+        )
+    overrides, valid, failed = options.overrides(settings), [], False
     for name in models:
         try:
-            model = stochmodel.load(name, overrides)
+            valid.append(stochmodel.check(name, parameters=overrides))
         except StochmodelError as error:
-            terminal.say(f"\n{error}" if failed else error)
+            if failed:
+                terminal.say("")
+            terminal.report(error)
             failed = True
-            continue
-        for warning in check_warnings(model):
-            terminal.say(warning)
-        if format is Format.TABLE:
-            print(end="\n" if valid else "")
-            terminal.show(check_view(model))
-        valid.append(model)
-    if format is Format.JSON and not failed:
-        data = list(map(check_data, valid))
-        write_json(data[0] if len(data) == 1 else data, sys.stdout)
+    for warning in (warning for result in valid for warning in result.warnings):
+        terminal.report_warning(warning)
+    if out is not None and not failed:
+        inputs = [path for result in valid for path in result.model.source.document.paths]
+        suffix = check_target(out, "--out", [".json", ".md"], inputs)
+        with replacing(out) as file:
+            _write(valid, file, suffix[1:])
+    with terminal.printing():
+        if format in (None, "table"):
+            for position, result in enumerate(valid):
+                print(end="\n" if position else "")
+                terminal.show(result._page())
+        elif not failed:
+            _write(valid, terminal.data_stream(), format)
     if failed:
-        raise typer.Exit(2)
+        raise typer.Exit(UsageError.exit_code)
+
+
+def _write(results: Sequence["stochmodel.CheckResult"], file: IO[str], format: str) -> None:
+    from stochmodel.report.data.formats import write_json
+
+    if format == "json" and len(results) > 1:
+        return write_json([result.to_dict() for result in results], file)
+    for position, result in enumerate(results):
+        file.write("\n" if position else "")
+        result.write(file, format)

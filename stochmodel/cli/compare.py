@@ -1,79 +1,55 @@
 """`stochmodel compare`."""
 
-from __future__ import annotations
-
 from typing import Annotated
 
 import typer
 
+import stochmodel
 from stochmodel.cli import options, terminal
-from stochmodel.cli.options import Format
+from stochmodel.cli.delivery import Delivery
+from stochmodel.cli.options import ACCURACY, option
 
 EXAMPLE = "stochmodel compare sis --runs 20000 --seed 1 --plot methods.png"
 
+_METHODS = "Only these of exact, ssa, tau and ode, whatever they cost. Default: all that are quick."
+
 
 def command(
-    model: options.ModelArgument,
+    *,
+    model: options.Model,
     settings: options.Set = None,
-    methods: Annotated[
-        str | None,
-        typer.Option(
-            metavar="A,B",
-            help="Only these of exact, ssa, tau and ode, whatever they cost. Default: all that are quick.",
-            show_default=False,
-        ),
-    ] = None,
-    runs: options.Runs = None,
-    seed: options.Seed = None,
-    workers: options.Workers = None,
-    max_events: options.MaxEvents = None,
+    methods: Annotated[list[str] | None, option(_METHODS, "A,B", None, "--methods", "--method")] = None,
+    runs: options.Runs,
+    times: options.Times,
+    accuracy: options.Accuracy,
     max_states: Annotated[
-        str | None,
-        typer.Option(metavar="N", help="Let exact use this many states, at any cost.", show_default=False),
+        str | None, option("For exact: use up to this many states, at any cost.", "N", ACCURACY)
     ] = None,
-    until: options.Until = None,
-    every: options.Every = None,
-    at: options.At = None,
-    tau: options.Tau = None,
-    epsilon: options.Epsilon = None,
-    rtol: options.Rtol = None,
-    atol: options.Atol = None,
-    format: options.FormatOption = Format.TABLE,
-    out: options.Out = None,
-    plot: options.Plot = None,
+    output: options.Output,
+    names: options.Names = None,
+    phase: options.Phase = None,
+    expect: options.Expect = None,
+    junit: options.Junit = None,
 ) -> None:
     """Solve a model by every method that applies, and show the differences."""
-    from stochmodel.api.comparison import compare
-    from stochmodel.report.comparison import disagreement
+    from stochmodel.report.tables.comparison import disagreement
+    from stochmodel.report.verdicts import Case, tally
 
-    terminal.check_outputs(out, plot)
+    loaded = stochmodel.load(model, options.overrides(settings))
+    delivery = Delivery(output, names, phase, junit, expect)
+    delivery.check_against(loaded, times)
+    chosen = ",".join(methods) if methods else None
     with terminal.progress_bar("Comparing") as progress:
-        result = compare(
-            model,
-            parameters=options.overrides(settings),
-            methods=methods,
-            runs=runs,
-            seed=seed,
-            until=until,
-            every=every,
-            at=at,
-            workers=workers,
-            max_events=max_events,
-            max_states=max_states,
-            tau=tau,
-            epsilon=epsilon,
-            rtol=rtol,
-            atol=atol,
-            progress=progress,
+        result = stochmodel.compare(
+            loaded, methods=chosen, max_states=max_states, progress=progress, **runs, **times, **accuracy
         )
-    if format is Format.CSV:
-        if seed is None:
-            terminal.say(f"seed {result.seed}")
-        for method, reason in result.skipped.items():
-            terminal.say(f"skipped {method}: {reason}")
-    if plot is not None:
-        result.plot(plot)
-    terminal.deliver(result, format, out)
+    delivery.tell_seed(runs["seed"], result.seed)
+    cases = [Case(method, verdicts) for method, verdicts in result.expect(*expect or ()).items()]
+    delivery.notes += tally(cases, "method")
+    try:
+        delivery.deliver(result, loaded.name, cases)
+    finally:
+        if result.agree is False:
+            terminal.say(disagreement(result))
     if result.agree is False:
-        terminal.say(disagreement(result))
         raise typer.Exit(1)

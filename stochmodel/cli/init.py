@@ -1,53 +1,35 @@
 """`stochmodel init`."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 import stochmodel
-from stochmodel.cli import terminal
+from stochmodel.cli import options, terminal
+from stochmodel.cli.options import argument, complete_bundled, option
 from stochmodel.errors import Place, UsageError, did_you_mean
+from stochmodel.report.output import check_target, replacing
 
 EXAMPLE = "stochmodel init sis"
 
 
-def _complete(incomplete: str) -> list[str]:
-    from stochmodel.spec.files import bundled_models
-
-    return [name for name in bundled_models() if name.startswith(incomplete)]
-
-
 def command(
+    *,
     name: Annotated[
         str | None,
-        typer.Argument(
-            help="The bundled model to copy. Without it, they are listed.", autocompletion=_complete
-        ),
+        argument("NAME", "The bundled model to copy. Without it, they are listed.", complete_bundled),
     ] = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Where to write. Default: NAME.yaml.")
-    ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+    out: Annotated[Path | None, option("Where to write. Default: NAME.yaml.", "FILE")] = None,
+    force: options.Force = False,
 ) -> None:
     """List the bundled models, or copy one here to edit."""
-    from stochmodel.report.output import check_target, replacing
-    from stochmodel.report.style import table, text
     from stochmodel.spec.files import bundled_models
 
     bundled = bundled_models()
     if name is None:
         if out is not None:
             raise UsageError("--out needs a model to copy", hint="Name one, as in 'stochmodel init sis'.")
-        models = {key: stochmodel.load(path) for key, path in bundled.items()}
-        rows = [(key, f"{model.name}. {model.description}") for key, model in models.items()]
-        terminal.show(table("Bundled models", ["name", "what it is"], rows, labels=2))
-        terminal.show(
-            text("\nRun one with 'stochmodel run sis', or copy it here with 'stochmodel init sis'.")
-        )
-        return
+        terminal.without_effect("no model is copied", force=force or None)
+        return _list(bundled)
     stem = name.removesuffix(".yaml")
     if stem not in bundled:
         hint = did_you_mean(stem, bundled, "'stochmodel init' lists them.")
@@ -59,4 +41,21 @@ def command(
         raise UsageError("this file exists, and was left as it is", Place(str(target)), hint)
     with replacing(target, binary=True) as file:
         file.write(bundled[stem].read_bytes())
-    print(f"Wrote {target}. Next: stochmodel check {target}")
+    terminal.wrote_model(target)
+
+
+def _list(bundled: dict[str, Path]) -> None:
+    """By kind."""
+    from stochmodel.report.numbers import plural
+    from stochmodel.report.tables.page import Page, Section, of_rows
+
+    kinds: dict[str, list[tuple[str, str]]] = {}
+    for key, path in bundled.items():
+        model = stochmodel.load(path)
+        about = " ".join(f"{model.name}. {model.description}".split())
+        kinds.setdefault(f"{model.kind[0].upper()}{model.kind[1:]}s", []).append((key, about))
+    sections = [
+        Section(kind, [of_rows(["name", "what it is"], rows, text=2)]) for kind, rows in kinds.items()
+    ]
+    advice = "Run one with 'stochmodel run sis', or copy it here with 'stochmodel init sis'."
+    terminal.show(Page("stochmodel", plural(len(bundled), "bundled model"), "", sections, [advice]))

@@ -1,33 +1,28 @@
 """`stochmodel merge`."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
-from stochmodel.cli import options, terminal, verdicts
-from stochmodel.cli.options import Format
+import stochmodel
+from stochmodel.cli import options
+from stochmodel.cli.delivery import Delivery
 
 EXAMPLE = "stochmodel merge shard-*.json --out sweep.csv --plot sweep.png"
 
 
 def command(
+    *,
     shards: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="The JSON of every shard, or of one whole sweep.")
+        list[Path], options.argument("FILE...", "The JSON of every shard, or of a whole sweep.")
     ],
-    format: options.FormatOption = Format.TABLE,
-    out: options.Out = None,
-    plot: options.Plot = None,
+    output: options.Output,
+    names: options.Names = None,
     junit: options.Junit = None,
 ) -> None:
     """Join the shards of a sweep into what one job would have written."""
-    from stochmodel.api.sweeping import merge
-    from stochmodel.report.sweep_data import sweep_cases
+    from stochmodel.report.verdicts import sweep_cases
 
-    terminal.check_outputs(out, plot, junit=junit)
-    result = merge(*shards)
-    if plot is not None:
-        result.plot(plot)
-    verdicts.deliver_cases(result, result.header["model"], sweep_cases(result), format, out, junit)
+    delivery = Delivery(output, names, junit=junit)
+    delivery.check(shards)
+    result = stochmodel.merge(*shards)
+    delivery.deliver(result, result.header["model"], sweep_cases(result))

@@ -1,124 +1,93 @@
 """`stochmodel sweep`."""
 
-from __future__ import annotations
-
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, TypedDict
 
-import typer
-
-from stochmodel.cli import options, terminal, verdicts
-from stochmodel.cli.options import Format, option
+import stochmodel
+from stochmodel.cli import options, terminal
+from stochmodel.cli.delivery import Delivery
+from stochmodel.cli.options import OUTPUT, flag, method_option, option
 from stochmodel.errors import UsageError
 
 EXAMPLE = "stochmodel sweep sis --vary R0=0.5:3:0.25 --seed 1 --plot extinction.png"
 
 _DESIGN, _JOBS = "Design", "Long sweeps"
+_VARY = (
+    "Values such as R0=1,2,5 or R0=1:3:0.5; log-spaced N=10:1000:log5 or N=10:1000:x10; "
+    "for a sample R0=1:3 or N=10:1000:log. Repeatable, the last varies fastest."
+)
+_METHOD = "ssa is exact, tau leaps, ode is the large-population limit, and exact is analysis."
+
+
+class Design(TypedDict):
+    scenarios: Annotated[
+        Path | None, option("A table with a named row of parameters for each scenario.", "FILE", _DESIGN)
+    ]
+    sample: Annotated[str | None, option("Sample the ranges instead of a grid.", "lhs|sobol", _DESIGN)]
+    points: Annotated[str | None, option("The size of the sample.", "N", _DESIGN)]
 
 
 def command(
-    model: options.ModelArgument,
-    vary: Annotated[
-        list[str] | None,
-        option(
-            "Values such as R0=1,2,5 or R0=1:3:0.5; log-spaced N=10:1000:log5 or N=10:1000:x10; "
-            "for a sample R0=1:3 or N=10:1000:log. Repeatable, the last varies fastest.",
-            "NAME=VALUES",
-            _DESIGN,
-        ),
-    ] = None,
-    scenarios: Annotated[
-        Path | None, option("A table with a named row of parameters for each scenario.", "FILE", _DESIGN)
-    ] = None,
-    sample: Annotated[
-        str | None, option("Sample the ranges instead of a grid.", "lhs|sobol", _DESIGN)
-    ] = None,
-    points: Annotated[str | None, option("The size of the sample.", "N", _DESIGN)] = None,
-    independent: Annotated[
-        bool, typer.Option("--independent", help="Give each point its own seed.", rich_help_panel=_DESIGN)
-    ] = False,
+    *,
+    model: options.Model,
     settings: options.Set = None,
-    method: Annotated[
-        str,
-        typer.Option(
-            metavar="ssa|tau|ode|exact",
-            help="Exact simulation, leaps, the deterministic limit, or exact analysis.",
-            autocompletion=lambda: ["ssa", "tau", "ode", "exact"],
-        ),
-    ] = "ssa",
-    runs: options.Runs = None,
-    seed: options.Seed = None,
-    workers: options.Workers = None,
+    method: Annotated[str, method_option(_METHOD, "exact")] = "ssa",
+    vary: Annotated[list[str] | None, option(_VARY, "NAME=VALUES", _DESIGN)] = None,
+    design: Design,
+    independent: Annotated[bool, flag("--independent", "Give each point its own seed.", _DESIGN)] = False,
+    runs: options.Runs,
     scheduler: options.Scheduler = None,
-    max_events: options.MaxEvents = None,
-    until: options.Until = None,
-    every: options.Every = None,
-    at: options.At = None,
-    tau: options.Tau = None,
-    epsilon: options.Epsilon = None,
-    rtol: options.Rtol = None,
-    atol: options.Atol = None,
-    max_states: Annotated[
-        str | None, option("For exact: give up past this many states. Default: 1e7.", "N", "Accuracy")
-    ] = None,
-    format: options.FormatOption = Format.TABLE,
-    out: options.Out = None,
-    plot: options.Plot = None,
-    series: Annotated[
-        bool, typer.Option("--series", help="Also store each point's series.", rich_help_panel="Output")
-    ] = False,
+    times: options.Times,
+    accuracy: options.Accuracy,
+    max_states: options.MaxStates = None,
+    output: options.Output,
+    names: options.Names = None,
+    series: Annotated[bool, flag("--series", "Also store each point's series.", OUTPUT)] = False,
     expect: options.Expect = None,
     junit: options.Junit = None,
     shard: Annotated[
-        str | None, option("Do part K of N; 'stochmodel merge' joins the parts.", "K/N", _JOBS)
+        str | None, option("Do part K of N; 'stochmodel merge' joins them.", "K/N", _JOBS)
     ] = None,
-    resume: Annotated[
-        bool,
-        typer.Option("--resume", help="With --out: do only the points that are left.", rich_help_panel=_JOBS),
-    ] = False,
+    resume: Annotated[bool, flag("--resume", "With --out: do only the points that are left.", _JOBS)] = False,
 ) -> None:
     """Find the outcomes of a model over a range of parameters."""
-    from stochmodel.api.sweeping import sweep
-    from stochmodel.report.sweep_data import sweep_cases
+    from stochmodel.report.verdicts import sweep_cases
 
+    if shard is not None and output["out"] is None and output["format"] != "json":
+        raise UsageError("--shard needs a file for 'stochmodel merge'", hint="Add --out FILE.json.")
+    axes, loaded = _axes(vary or []), stochmodel.load(model, options.overrides(settings))
+    Delivery(output, names, junit=junit).check(
+        [*loaded.source.document.paths, *filter(None, [design["scenarios"]])]
+    )
+    with terminal.progress_bar("Sweeping") as progress:
+        result = stochmodel.sweep(
+            loaded,
+            axes,
+            method=method,
+            independent=independent,
+            series=series,
+            expect=expect,
+            scheduler=scheduler,
+            max_states=max_states,
+            shard=shard,
+            out=output["out"],
+            resume=resume,
+            progress=progress,
+            **design,
+            **runs,
+            **times,
+            **accuracy,
+        )
+    if result.seed is None:
+        terminal.without_effect("these solutions draw nothing", runs=runs["runs"], seed=runs["seed"])
+    saved: options.Output = {**output, "out": None}
+    Delivery(saved, names, junit=junit).deliver(result, loaded.name, sweep_cases(result))
+
+
+def _axes(vary: list[str]) -> dict[str, str]:
     axes: dict[str, str] = {}
-    for name, values in (options.assignment(setting, "--vary", "NAME=1,2,5") for setting in vary or []):
+    for name, values in (options.assignment(setting, "--vary", "NAME=1,2,5") for setting in vary):
         if name in axes:
             raise UsageError(f"'{name}' is varied twice", name.place, "List all its values in one --vary.")
         axes[name] = values
-    if shard is not None and out is None and format is not Format.JSON:
-        raise UsageError("--shard needs a file for 'stochmodel merge'", hint="Add --out FILE.json.")
-    terminal.check_outputs(out, plot, junit=junit, scenarios=scenarios)
-    with terminal.progress_bar("Sweeping") as progress:
-        result = sweep(
-            model,
-            axes,
-            scenarios=scenarios,
-            sample=sample,
-            points=points,
-            parameters=options.overrides(settings),
-            method=method,
-            runs=runs,
-            seed=seed,
-            independent=independent,
-            until=until,
-            every=every,
-            at=at,
-            series=series,
-            expect=expect,
-            workers=workers,
-            scheduler=scheduler,
-            max_events=max_events,
-            max_states=max_states,
-            tau=tau,
-            epsilon=epsilon,
-            rtol=rtol,
-            atol=atol,
-            shard=shard,
-            out=out,
-            resume=resume,
-            progress=progress,
-        )
-    if plot is not None:
-        result.plot(plot)
-    verdicts.deliver_cases(result, result.header["model"], sweep_cases(result), format, None, junit)
+    return axes

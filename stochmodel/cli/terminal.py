@@ -2,73 +2,132 @@
 
 from __future__ import annotations
 
+import io
+import logging
 import os
+import re
+import shlex
+import shutil
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from pathlib import Path
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from typing import IO, TYPE_CHECKING
 
-from stochmodel.cli.options import Format
+from stochmodel.errors import Problem, StochmodelError
+from stochmodel.report.labels import RESPELL, for_terminal, printable
 
 if TYPE_CHECKING:
-    from rich.console import RenderableType
-
-    from stochmodel.api.result import Result
+    from stochmodel.report.tables.page import Page
 
 _QUIET_SECONDS = 0.5
 
 
-def show(renderable: RenderableType) -> None:
-    from rich.console import Console
-
-    console = Console(highlight=False, markup=False, emoji=False)
-    with console.capture() as captured:
-        console.print(renderable)
-    sys.stdout.write("".join(f"{line.rstrip()}\n" for line in captured.get().splitlines()))
+class _Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
 
 
-def say(message: object) -> None:
-    print(message, file=sys.stderr)
+def prepare() -> None:
+    """Make both streams take any text, and send the library's notices to standard error."""
+    for name in ("stdout", "stderr"):
+        stream = getattr(sys, name)
+        if stream is None:  # closed by the caller
+            setattr(sys, name, io.StringIO())
+        elif isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=RESPELL)
+    logging.basicConfig(handlers=[_Notices()])
 
 
-def check_outputs(out: Path | None, plot: Path | None, **others: Path | None) -> None:
-    """Refuse files that could not be written, before the work starts."""
-    from stochmodel.api.result import check_data_file
-    from stochmodel.report.figures import PLOT_SUFFIXES
-    from stochmodel.report.output import check_distinct, check_target
-
-    check_distinct({"--out": out, "--plot": plot, **{f"--{name}": path for name, path in others.items()}})
-    if out is not None:
-        check_data_file(out)
-    if (junit := others.get("junit")) is not None:
-        check_target(junit, "--junit", [".xml"])
-    if plot is not None:
-        check_target(plot, "--plot", PLOT_SUFFIXES)
+def width() -> int:
+    return shutil.get_terminal_size().columns
 
 
-def deliver(result: Result, format: Format, out: Path | None, footer: Sequence[str] = ()) -> None:
-    """Save the result, then print it: a closed pipe must not cost a file. Draw any plot before this."""
-    if out is not None:
-        result.save(out)
-    if format is Format.TABLE:
-        from stochmodel.report.style import text
+def _encoding(stream: IO[str]) -> str:
+    return getattr(stream, "encoding", None) or "utf-8"
 
-        show(result)
-        for line in footer:
-            show(text(line))
+
+def show(page: Page) -> None:
+    """In colour on a terminal, unless NO_COLOR is set."""
+    from stochmodel.report.tables.layout import Layout, plain_text, rich_text
+
+    lines = Layout(width(), _encoding(sys.stdout)).page(page)
+    if (sys.stdout.isatty() or os.environ.get("FORCE_COLOR")) and not os.environ.get("NO_COLOR"):
+        from rich.console import Console
+
+        Console().print(rich_text(lines), soft_wrap=True)
     else:
-        result.write(sys.stdout, format.value)
-    if format is Format.MARKDOWN:
-        from stochmodel.report.markdown import paragraph
+        print(plain_text(lines))
 
-        sys.stdout.writelines(f"\n{paragraph(line)}\n" for line in footer)
+
+def data_stream() -> IO[str]:
+    """Standard output. Where it leads to a file or a program, it gets UTF-8 as the files of `--out` do."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8", errors=RESPELL)
+    return sys.stdout
+
+
+def wrote_model(path: os.PathLike[str]) -> None:
+    print(printable(f"Wrote {path}. Next: stochmodel check {shlex.quote(os.fspath(path))}"))
+
+
+def say(line: str) -> None:
+    with suppress(OSError):  # with no one to tell, the exit code must still be right
+        print(printable(line), file=sys.stderr, flush=True)
+
+
+def warn(message: str) -> None:
+    say(f"warning: {message}")
+
+
+def without_effect(why: str, **given: object) -> None:
+    """Warn of the options among `given` that have a value."""
+    if names := [f"--{name.replace('_', '-')}" for name, value in given.items() if value is not None]:
+        warn(f"{' and '.join(names)} {'has' if len(names) == 1 else 'have'} no effect: {why}")
+
+
+def report(error: StochmodelError) -> None:
+    """Print an error. A line break in a label cannot start a line of its own."""
+    error.problems = list(map(_on_one_line, error.problems))
+    _say_lines(str(error))
+
+
+def report_warning(problem: Problem) -> None:
+    _say_lines(f"warning: {_on_one_line(problem)}")
+
+
+def _on_one_line(problem: Problem) -> Problem:
+    place = problem.place and replace(problem.place, file=printable(problem.place.file))
+    return replace(problem, message=printable(problem.message), place=place, hint=printable(problem.hint))
+
+
+def _say_lines(text: str) -> None:
+    """Carets stay under their culprit, also after a wide or a respelled character."""
+    from stochmodel.report.tables.layout import cell_width
+
+    lines = text.split("\n")
+    for above, line in zip(["", *lines], lines, strict=False):
+        if not above.isascii() and (found := re.fullmatch(r"( +\| ) *(\^+)", line)):
+            start, end = (cell_width(for_terminal(above[:k], _encoding(sys.stderr))) for k in found.span(2))
+            line = found[1].ljust(start) + "^" * max(1, end - start)
+        say(line)
 
 
 def discard_output() -> None:
     """After a closed pipe: Python flushes standard output once more as it exits, and would complain."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    with suppress(OSError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+@contextmanager
+def printing() -> Iterator[None]:
+    """Goes on after the body if the reader has seen enough, so that the exit code is that of the work."""
+    try:
+        yield
+        sys.stdout.flush()
+    except BrokenPipeError:
+        discard_output()
 
 
 @contextmanager

@@ -1,42 +1,70 @@
-"""Output files. One is replaced only once its successor is whole."""
+"""Output files. One is checked before the work, and replaced only once its successor is whole."""
 
 from __future__ import annotations
 
+import errno
 import os
 import stat
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from importlib.util import find_spec
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
-from stochmodel.errors import Place, RunError, UsageError
+from stochmodel.errors import Place, RunError, UsageError, reason
+
+File: TypeAlias = str | os.PathLike[str]
+
+DATA_SUFFIXES = (".csv", ".json", ".parquet", ".md")
+PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 
 
-def check_target(path: str | Path, option: str, suffixes: Collection[str]) -> str:
-    """Refuse, before any work, a file that could not be written. Returns its suffix."""
+def check_target(path: File, option: str, suffixes: Collection[str], inputs: Iterable[File] = ()) -> str:
+    """Refuse, before any work, a file that could not be written or is one of `inputs`. Returns its suffix."""
+    if not isinstance(path, str | os.PathLike):
+        raise UsageError(f"{path!r} is not the name of a file", Place(option))
     path, place = Path(path), Place(f"{option} {path}")
     suffix = path.suffix.lower()
     try:
         if path.is_dir():
             raise UsageError("this is a folder", place, "Name a file in it.")
+        if path.is_file() and any(os.path.exists(other) and path.samefile(other) for other in inputs):
+            raise UsageError("this file is an input, and was left as it is", place, "Choose another name.")
         if suffix not in suffixes and not (_is_stream(path) and not suffix):
             cause = (
                 f"cannot write {suffix} files" if suffix else "the name does not say which format to write"
             )
             raise UsageError(cause, place, f"End the name with {' or '.join(suffixes)}.")
-        folder = path.resolve().parent
-        if not folder.is_dir():
+        if not path.resolve().parent.is_dir():
             raise UsageError(f"there is no folder '{path.parent}'", place, "Make it first.")
-        if (path.exists() and not os.access(path, os.W_OK)) or not (
-            _is_stream(path) or os.access(folder, os.W_OK)
-        ):
-            raise UsageError("no permission to write it", place, "Choose another file or folder.")
-    except (OSError, RuntimeError) as error:
-        raise UsageError(f"cannot be written: {error}", place) from None
+        _try_writing(path)
+    except (OSError, RuntimeError, ValueError) as error:
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+            raise RunError(f"cannot be written: {reason(error)}", place, "Free some space.") from None
+        cause = "no permission to write it" if isinstance(error, PermissionError) else ""
+        hint = "Choose another file or folder."
+        raise UsageError(cause or f"cannot be written: {reason(error)}", place, hint) from None
+    if suffix == ".parquet" and find_spec("pyarrow") is None:
+        raise UsageError(
+            "Parquet files need the 'parquet' extra", place, "Install it with: pip install pyarrow"
+        )
     return suffix or next(iter(suffixes))
 
 
-def check_distinct(files: dict[str, str | Path | None]) -> None:
+def _try_writing(path: Path) -> None:
+    """Permissions alone do not show a full disk, a quota or a folder that takes no files."""
+    if path.exists() and not os.access(path, os.W_OK):
+        raise PermissionError
+    if not _is_stream(path):
+        draft = _draft_of(path.resolve())
+        try:
+            draft.write_bytes(bytes(4096))
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+
+
+def check_distinct(files: Mapping[str, File | None]) -> None:
     """Refuse options, by name, that would write over each other."""
     seen: dict[str, str] = {}
     for option, path in files.items():
@@ -49,8 +77,12 @@ def _is_stream(path: Path) -> bool:
     return path.exists() and not path.is_file()
 
 
+def _draft_of(target: Path) -> Path:
+    return target.with_name(f".{target.name[:50]}.{os.urandom(4).hex()}.part")
+
+
 @contextmanager
-def replacing(path: str | Path, *, binary: bool = False) -> Iterator[IO[Any]]:
+def replacing(path: File, *, binary: bool = False) -> Iterator[IO[Any]]:
     """A file that takes the place of `path` if the body succeeds, and is removed if not."""
     path = Path(path)
     options: dict[str, Any] = {"mode": "wb"} if binary else {"mode": "w", "encoding": "utf-8", "newline": ""}
@@ -61,7 +93,7 @@ def replacing(path: str | Path, *, binary: bool = False) -> Iterator[IO[Any]]:
                 yield file
             return
         target = path.resolve()
-        draft = target.with_name(f".{target.name[:100]}.{os.urandom(4).hex()}.part")
+        draft = _draft_of(target)
         with draft.open(**options) as file:
             yield file
             file.flush()
@@ -72,10 +104,8 @@ def replacing(path: str | Path, *, binary: bool = False) -> Iterator[IO[Any]]:
     except BrokenPipeError:
         raise
     except OSError as error:
-        reason = (error.strerror or str(error)).lower()
-        raise RunError(
-            f"could not be written: {reason}", Place(str(path)), "Any earlier file is unchanged."
-        ) from None
+        hint = "Any earlier file is unchanged."
+        raise RunError(f"could not be written: {reason(error)}", Place(str(path)), hint) from None
     finally:
         if draft:
             with suppress(OSError):

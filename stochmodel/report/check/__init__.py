@@ -1,0 +1,1 @@
+"""What `check` says of a valid model, with a module for each kind."""

@@ -1,0 +1,1 @@
+"""Results as JSON and as tidy columns, for CSV, Parquet and pandas."""

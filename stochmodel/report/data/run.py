@@ -1,0 +1,66 @@
+"""An ensemble as JSON and as tidy columns."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from stochmodel.experiments.ensemble import Batch, Ensemble
+from stochmodel.expr.evaluate import Floats
+from stochmodel.report.data.formats import header, plain, with_axes
+from stochmodel.runners.base import Columns
+
+_OUTCOME_KEYS = ("mean", "sd", "se", "n", "min", "q05", "median", "q95", "max")
+_SERIES_KEYS = tuple(key for key in _OUTCOME_KEYS if key not in ("se", "n"))
+
+
+def outcome_data(ensemble: Ensemble) -> dict[str, Any]:
+    return {
+        name: {key: plain(getattr(s, key)) for key in _OUTCOME_KEYS} for name, s in ensemble.outcomes.items()
+    }
+
+
+def run_data(ensemble: Ensemble) -> dict[str, Any]:
+    data = {
+        **header(ensemble.model, ensemble.method),
+        "seed": ensemble.seed,
+        "runs": ensemble.runs,
+        "until": ensemble.until,
+        **ensemble.details,
+        "events": ensemble.events,
+        "ended": ensemble.ended,
+        "rank_error": ensemble.rank_error,
+        "notes": ensemble.notes,
+        "time": ensemble.time,
+        "series": {
+            name: {key: getattr(s, key) for key in _SERIES_KEYS} for name, s in ensemble.series.items()
+        },
+        "outcomes": outcome_data(ensemble),
+    }
+    result: dict[str, Any] = plain(data)
+    return result
+
+
+def run_columns(ensemble: Ensemble) -> Columns:
+    """A row for each series at each time, then one for each outcome, which has no time."""
+    parts = [("series", name, ensemble.time, s) for name, s in ensemble.series.items()]
+    parts += [("outcome", name, np.array([np.nan]), s) for name, s in ensemble.outcomes.items()]
+    lengths = [len(times) for _, _, times, _ in parts]
+    columns: Columns = [
+        ("kind", np.repeat(np.array([part[0] for part in parts], dtype=object), lengths)),
+        ("name", np.repeat(np.array([part[1] for part in parts], dtype=object), lengths)),
+        ("time", np.concatenate([part[2] for part in parts])),
+        *(
+            (key, np.concatenate([np.ravel(getattr(part[3], key)) for part in parts]))
+            for key in _OUTCOME_KEYS
+        ),
+    ]
+    return with_axes(columns, ensemble.model)
+
+
+def path_columns(batch: Batch, times: Floats) -> Columns:
+    """A row for each run at each time. Runs count from 1."""
+    runs = np.arange(batch.first + 1, batch.first + batch.count + 1, dtype=np.float64)
+    values = [(name, paths.ravel()) for name, paths in batch.series.items()]
+    return [("run", np.repeat(runs, len(times))), ("time", np.tile(times, batch.count)), *values]

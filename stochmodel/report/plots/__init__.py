@@ -1,0 +1,1 @@
+"""Results as figures. matplotlib is imported only when one is drawn."""

@@ -1,0 +1,31 @@
+"""Tables over time, for a simulation and an exact analysis alike."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from stochmodel.expr.evaluate import Floats
+from stochmodel.report.numbers import moment, number
+from stochmodel.report.tables.page import Column, Sparkline, Table, shown_times
+
+
+class Clock:
+    """The output times that get a row: `rows` are their positions in `time`."""
+
+    def __init__(self, time: Floats, discrete: bool, every_one: bool = False) -> None:
+        self.time, self.discrete = time, discrete
+        self.rows = list(range(len(time))) if every_one else shown_times(len(time), discrete)
+
+    def table(self, columns: Sequence[Column]) -> Table:
+        times = [number(self.time[k], 10) for k in self.rows]
+        return Table([Column("step" if self.discrete else "t", times), *columns])
+
+    def numbers(self, curves: Mapping[str, Floats], digits: int) -> Table:
+        return self.table([Column(n, [number(c[k], digits) for k in self.rows]) for n, c in curves.items()])
+
+    def course(self, name: str, cells: Sequence[str], means: Floats) -> Column:
+        """A series, with a sparkline under it."""
+        return Column(name, [*cells, *[Sparkline(self.time, means)] * (len(self.rows) > 2)])
+
+    def moments(self) -> list[str]:
+        return [moment(self.time[k], self.discrete) for k in self.rows]
