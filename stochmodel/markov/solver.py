@@ -41,6 +41,8 @@ class Solver:
     def leak(self) -> Floats:
         """The rate at which each state leaves its class."""
         inner = self.structure.inner
+        if inner.all():
+            return np.zeros(self.chain.size)
         return self.chain.row_sums(self.chain.rates * ~inner) if inner.any() else self.chain.exits
 
     @cached_property

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from stochmodel.markov.chain import Chain, row_starts
-from stochmodel.markov.wide import Ints, Mask
+from stochmodel.markov.wide import Floats, Ints, Mask
 from stochmodel.native.jit import lean_loop
 
 
@@ -45,13 +45,26 @@ class Structure:
         self.class_of += self.count
         self.sizes = np.bincount(self.class_of, minlength=self.count)
         self.starts = row_starts(self.sizes)
-        self.inner = self.class_of[chain.sources] == self.class_of[chain.indices]
-        self.closed = np.ones(self.count, bool)
-        self.closed[self.class_of[chain.sources[~self.inner]]] = False
+        self.inner, self.closed = np.ones(len(chain.rates), bool), np.ones(self.count, bool)
+        if self.count > 1:
+            self.inner = self.class_of[chain.sources] == self.class_of[chain.indices]
+            self.closed[self.class_of[chain.sources[~self.inner]]] = False
         self.recurrent = self.closed[self.class_of]
 
     def members(self, number: int) -> Ints:
         return np.sort(self.order[self.starts[number] : self.starts[number + 1]])
+
+    def moves_within(self, members: Ints) -> tuple[Ints, Ints, Floats]:
+        """The sources, targets and rates of the moves inside a class, whose states are numbered anew."""
+        chain, low, high = self.chain, int(members[0]), int(members[-1]) + 1
+        if len(members) == chain.size:
+            return chain.sources, chain.indices, chain.rates
+        place = np.full(high, -1, np.int32)
+        place[members] = np.arange(len(members))
+        moves = slice(chain.indptr[low], chain.indptr[high])
+        sources = np.repeat(place[low:], np.diff(chain.indptr[low : high + 1]))
+        keep = self.inner[moves] & (sources >= 0)
+        return sources[keep], place[chain.indices[moves][keep]], chain.rates[moves][keep]
 
     @cached_property
     def by_first_state(self) -> Ints:

@@ -124,6 +124,6 @@ class TimedEvolution:
     def _cost_of_factors(self, chain: Chain) -> float:
         """Roughly how many times dearer an implicit step is than on a tridiagonal matrix."""
         if self._dearer is None:
-            plan = Solver(chain).plan
+            plan = Solver(chain).plan.patient
             self._dearer = np.inf if plan.iterated.any() else 1 + plan.updates / (50 * chain.size)
         return self._dearer

@@ -189,7 +189,7 @@ class _LongSteps:
             period = math.lcm(*(int(p) for p in np.unique(self._solver.structure.periods) if p))
             if period > 1 and (power := _sparse_power(chain, period)):
                 self._solver, self._stride = Solver(power, self._solver.meter), period
-        plan = self._solver.plan
+        plan = self._solver.plan.patient
         work = plan.seconds_to_factor + 40 * plan.seconds_to_solve
         self._least = max(1.0, work / evolution._step_cost) / evolution._speed / self._stride
         """The shortest long step that is cheaper than single ones."""
@@ -205,7 +205,7 @@ class _LongSteps:
             law, span = evolution.step(law, span % self._stride), span // self._stride
         while span > 0:
             length = min(span, _REACH * self._constant)
-            if length >= self._least and not self._solver.plan.iterated.any():
+            if length >= self._least and not self._solver.plan.patient.iterated.any():
                 length = math.floor(length) if discrete else length
                 after = self._long_step(law, length)
                 if after is None:
@@ -235,7 +235,7 @@ class _LongSteps:
     def _settled(self, law: Floats) -> bool:
         """Without factors there are no long steps, but a law that has reached its limit stays there."""
         evolution = self._evolution
-        if not self._solver.plan.iterated.any() or self._spent < 5 * _QUICK or evolution.layers > 1:
+        if not self._solver.plan.patient.iterated.any() or self._spent < 5 * _QUICK or evolution.layers > 1:
             return False
         distance = float(np.abs(law - evolution.solver.limit).sum())
         if distance < 1e-10:
@@ -246,12 +246,15 @@ class _LongSteps:
         """The law after `length`, or None if the series is too slow. Either way, adapt the constant."""
         evolution, constant = self._evolution, self._constant
         if self._factored is None or self._factored[0] != constant:
-            self._solver.meter.spend(self._solver.plan.seconds_to_factor)
-            self._factored = constant, Factors(self._solver.plan, Wide.of(self._solver.leak + 1 / constant))
+            self._solver.meter.spend(self._solver.plan.patient.seconds_to_factor)
+            self._factored = (
+                constant,
+                Factors(self._solver.plan.patient, Wide.of(self._solver.leak + 1 / constant)),
+            )
         factors = self._factored[1]
 
         def resolve(x: Floats) -> Floats:
-            self._solver.meter.spend(self._solver.plan.seconds_to_solve)
+            self._solver.meter.spend(self._solver.plan.patient.seconds_to_solve)
             return factors.left(x).floats() / constant
 
         def norms(x: Floats) -> Floats:

@@ -21,9 +21,10 @@ Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 Packed = NDArray[np.complex128]
 
-_BITS = 480
-_HIGH = 2.0**_BITS
-_LOW = 2.0**-_BITS
+BITS = 480
+_HIGH = 2.0**BITS
+_LOW = 2.0**-BITS
+_NATS = BITS * math.log(2)
 
 
 @lean
@@ -135,8 +136,8 @@ class Wide:
         size = np.abs(m)
         odd = (size > _HIGH) | ((size < _LOW) & (size > 0))
         if odd.any():
-            shift = np.trunc(np.frexp(m[odd])[1] / _BITS + np.where(size[odd] < 1, -1 / _BITS, 0))
-            packed[odd] = _compose(np.ldexp(m[odd], (-_BITS * shift).astype(int)), packed.imag[odd] + shift)
+            shift = np.trunc(np.frexp(m[odd])[1] / BITS + np.where(size[odd] < 1, -1 / BITS, 0))
+            packed[odd] = _compose(np.ldexp(m[odd], (-BITS * shift).astype(int)), packed.imag[odd] + shift)
         return Wide(packed)
 
     @staticmethod
@@ -193,7 +194,16 @@ class Wide:
 
     def log2(self) -> Floats:
         with np.errstate(divide="ignore"):
-            return np.asarray(np.log2(np.abs(self.packed.real)) + _BITS * self.packed.imag)
+            return np.asarray(np.log2(np.abs(self.packed.real)) + BITS * self.packed.imag)
+
+    def log_over(self, other: Wide) -> Floats:
+        """The natural logarithm of self / other, which keeps its digits however extreme both are."""
+        a, b = self.packed, other.packed
+        return np.asarray(np.log(a.real / b.real) + _NATS * (a.imag - b.imag))
+
+    def times_exp(self, logs: Floats) -> Wide:
+        whole = np.rint(logs / _NATS)
+        return Wide.of(self.packed.real * np.exp(logs - _NATS * whole), self.packed.imag + whole)
 
     def floats(self) -> Floats:
         """The nearest floats: inf or 0 past their range."""
@@ -208,7 +218,7 @@ class Wide:
         if 2.3e-308 < abs(value) < math.inf:
             return value
         context = decimal.Context(prec=20, Emax=decimal.MAX_EMAX, Emin=decimal.MIN_EMIN)
-        return Beyond(context.multiply(decimal.Decimal(m), context.power(2, _BITS * int(e))))
+        return Beyond(context.multiply(decimal.Decimal(m), context.power(2, BITS * int(e))))
 
     def _exponents(self) -> Floats:
         return np.where(self.packed.real == 0, -np.inf, self.packed.imag)
@@ -216,7 +226,7 @@ class Wide:
     def _scaled(self, exponent: Floats | float) -> Floats:
         shift = np.clip(self.packed.imag - exponent, -5, 5).astype(np.int32)
         with np.errstate(over="ignore", under="ignore"):
-            return np.asarray(np.ldexp(self.packed.real, _BITS * shift))
+            return np.asarray(np.ldexp(self.packed.real, BITS * shift))
 
 
 def _at_scale(values: ArrayLike, exponents: Floats) -> Wide:

@@ -7,12 +7,12 @@ error, however large or small it is. All numbers are wide, so none overflows.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
 
 from stochmodel.markov.linear.iteration import IteratedClass
+from stochmodel.markov.linear.multilevel import Stalled
 from stochmodel.markov.linear.plan import Plan
 from stochmodel.markov.wide import Floats, Ints, Packed, Wide, add_multiple, add_product, divide, normal, pack
 from stochmodel.native.jit import lean_loop
@@ -27,20 +27,27 @@ class Factors:
     """
 
     def __init__(self, plan: Plan, leak: Wide, weights: Wide | None = None) -> None:
-        self.plan = plan
-        size = len(plan.order)
         self.residual: float | None = None
         """The largest relative residual so far, if a class had to be iterated."""
+        self._leak, self._weights = leak, weights
+        self._factor(plan)
+
+    def _factor(self, plan: Plan) -> None:
+        self.plan, leak, weights = plan, self._leak, self._weights
+        size = len(plan.order)
         self._iterated = {
-            int(number): IteratedClass(plan, int(number), leak) for number in plan.iterated.nonzero()[0]
+            number: IteratedClass(plan.structure, number, leak, weights)
+            for number in np.flatnonzero(plan.iterated).tolist()
         }
         self._upper, self._lower = np.empty(len(plan.later), complex), np.empty(len(plan.later), complex)
         self.pivots = leak if weights is None else leak / weights
-        if not len(plan.neighbours):
+        if plan.structure.count == size:
             return
         self.pivots, leak = self.pivots.copy(), leak.copy()
         for block in self._iterated.values():
             self.pivots[block.states] = 1.0
+        if not len(plan.neighbours):
+            return
         sizes = plan.structure.sizes
         todo = np.flatnonzero(np.repeat((sizes > 1) & ~plan.iterated, sizes))
         scratch = (
@@ -75,31 +82,36 @@ class Factors:
 
         `within` ignores what passes from one class to another.
         """
-        y = b.copy() if isinstance(b, Wide) else Wide.of(b)
-        for low, high in self._stretches():
-            if block := self._iterated.get(low):
-                y[block.states] = block.left(y[block.states])
-                self.residual = max(self.residual or 0.0, block.residual)
-            self._substitute(y, low, high, True, within)
-        return y
+        return self._solve(b, True, within)
 
     def right(self, b: Wide | Floats, *, within: bool = False) -> Wide:
         """Solve A x = b: from each state, the expected total of a reward earned at the rate b."""
-        x = b.copy() if isinstance(b, Wide) else Wide.of(b)
-        for low, high in reversed(list(self._stretches())):
-            self._substitute(x, low, high, False, within)
-            if block := self._iterated.get(low):
-                x[block.states] = block.right(x[block.states])
-                self.residual = max(self.residual or 0.0, block.residual)
-        return x
+        return self._solve(b, False, within)
 
-    def _stretches(self) -> Iterator[tuple[int, int]]:
-        """Ranges of classes, with each iterated class alone in its range."""
+    def _solve(self, b: Wide | Floats, left: bool, within: bool) -> Wide:
+        x = b.copy() if isinstance(b, Wide) else Wide.of(b)
+        # Ranges of classes, with each iterated class alone in its range.
         cuts = {0, self.plan.structure.count, *self._iterated, *(number + 1 for number in self._iterated)}
-        return pairwise(sorted(cuts))
+        for low, high in sorted(pairwise(sorted(cuts)), reverse=not left):
+            if not left:
+                self._substitute(x, low, high, left, within)
+            if block := self._iterated.get(low):
+                try:
+                    x[block.states] = (block.left if left else block.right)(x[block.states])
+                except Stalled:
+                    if self.plan.patient.iterated[low]:
+                        raise
+                    self._factor(self.plan.patient)
+                    return self._solve(b, left, within)
+                self.residual = max(self.residual or 0.0, block.residual)
+            if left:
+                self._substitute(x, low, high, left, within)
+        return x
 
     def _substitute(self, x: Wide, low: int, high: int, left: bool, within: bool) -> None:
         plan, structure, chain = self.plan, self.plan.structure, self.plan.structure.chain
+        if structure.count == 1 and self._iterated:
+            return
         loop = _solve_left if left else _solve_right
         loop.sized(2 * (chain.size + len(plan.later)) + len(chain.rates))(
             x.packed,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from stochmodel.markov.chain import row_starts
@@ -9,10 +11,14 @@ from stochmodel.markov.structure import Structure
 from stochmodel.markov.wide import Floats, Ints, Mask
 from stochmodel.native.jit import lean, lean_loop
 
-# Past these, a class is iterated. A pair of entries takes 36 bytes, and an update a few nanoseconds.
+# Past these, a class cannot be eliminated. A pair of entries takes 36 bytes, and an update a few nanoseconds.
 MOST_ENTRIES = 50_000_000
 MOST_UPDATES = 1e10
+# Past both of these, it is iterated even if it fits: the updates in all, and those for each of its moves.
+QUICK_UPDATES = 3e8
+UPDATES_PER_MOVE = 500
 
+_LARGE = 100_000  # moves; a smaller class is dissected without a first look
 _SMALL = 16  # a part this small is not cut further
 _THIN = 6  # nor is one this narrow: it is banded as it stands
 _VISITS_PER_CALL = 5_000_000
@@ -23,27 +29,37 @@ class Plan:
 
     The pattern is that of the class's graph with directions ignored. The state at position k of `order`
     is joined to the later states `later[first[k] : first[k + 1]]`, which are sorted by position.
+    A class is `iterated` instead if that is quicker or, in a `patient` plan, only if it does not fit.
     """
 
-    def __init__(self, structure: Structure) -> None:
-        self.structure = structure
-        chain, inner = structure.chain, structure.inner
-        sources, targets = chain.sources[inner], chain.indices[inner]
-        degree = np.bincount(sources, minlength=chain.size) + np.bincount(targets, minlength=chain.size)
-        self.links = row_starts(degree)
-        self.neighbours = np.empty(2 * len(sources), np.int32)
-        self.link_rates = np.empty(2 * len(sources))
-        """The rate to each neighbour in the class, or minus the rate from it."""
+    def __init__(self, structure: Structure, *, patient: bool = False) -> None:
+        self.structure, chain = structure, structure.chain
+        self._is_patient = patient
         self.order = structure.order.copy()
         self.iterated = np.zeros(structure.count, bool)
         self.first = np.zeros(chain.size + 1, np.int64)
-        self.later = np.empty(0, np.int32)
-        self.updates = 0.0
-        if len(sources):
-            _link.sized(len(sources))(
-                sources, targets, chain.rates[inner], self.links[:-1].copy(), self.neighbours, self.link_rates
-            )
-            self._find_pattern(self._dissect(degree))
+        self.later = self.neighbours = np.empty(0, np.int32)
+        self.updates = self._iterated_moves = 0.0
+        if structure.count == chain.size:
+            return
+        moves = np.bincount(structure.class_of, np.diff(chain.indptr), structure.count)
+        self._allowed = np.full(len(moves), MOST_UPDATES) if patient else UPDATES_PER_MOVE * moves
+        self._quick = MOST_UPDATES if patient else QUICK_UPDATES
+        inner = structure.inner
+        for number in np.flatnonzero((moves > _LARGE) & (structure.sizes > _SMALL)):
+            # The states that cut a class in two end up joined to each other, however they are ordered.
+            if self._width(number) ** 3 / 6 > min(max(self._allowed[number], self._quick), MOST_UPDATES):
+                self.iterated[number] = True
+        if self.iterated.any():
+            inner = inner & np.repeat(~self.iterated[structure.class_of], np.diff(chain.indptr))
+        if inner.any():
+            self._find_pattern(self._dissect(self._link(inner)))
+        self._iterated_moves = float(moves[self.iterated].sum())
+
+    @cached_property
+    def patient(self) -> Plan:
+        """For many solves with the same factors, or if iteration has failed."""
+        return Plan(self.structure, patient=True) if self.iterated.any() and not self._is_patient else self
 
     @property
     def seconds_to_factor(self) -> float:
@@ -51,20 +67,42 @@ class Plan:
 
     @property
     def seconds_to_solve(self) -> float:
-        sweeps = 500 * len(self.neighbours) if self.iterated.any() else 0
-        return 1e-4 + 1e-8 * (len(self.later) + 4 * len(self.order)) + 2e-9 * sweeps
+        return 1e-4 + 1e-8 * (len(self.later) + 4 * len(self.order)) + 6e-7 * self._iterated_moves
+
+    def _width(self, number: int) -> float:
+        """How many states are as far from the first of the class as the middle one is: a guess at a cut."""
+        chain, members = self.structure.chain, self.structure.members(number)
+        level, queue = np.zeros(chain.size, np.int32), np.empty(len(members), np.int32)
+        level[members] = -1
+        degree = np.diff(chain.indptr)[members]
+        hubs = _are_hubs(degree, len(members))
+        level[members[hubs]] = 0
+        found = _search_from(chain.indptr, chain.indices, level, queue, int(members[hubs.argmin()]))
+        levels = level[queue[:found]]
+        return float(np.count_nonzero(levels == levels[found // 2]))
+
+    def _link(self, inner: Mask) -> Ints:
+        """List each state's neighbours along these moves, in either direction, and return their numbers."""
+        chain = self.structure.chain
+        sources, targets = chain.sources[inner], chain.indices[inner]
+        degree = np.bincount(sources, minlength=chain.size) + np.bincount(targets, minlength=chain.size)
+        self.links = row_starts(degree)
+        self.neighbours = np.empty(2 * len(sources), np.int32)
+        self.link_rates = np.empty(2 * len(sources))
+        """The rate to each neighbour in the class, or minus the rate from it."""
+        _link.sized(len(sources))(
+            sources, targets, chain.rates[inner], self.links[:-1].copy(), self.neighbours, self.link_rates
+        )
+        return degree
 
     def _dissect(self, degree: Ints) -> Ints:
         """Reorder each class, and return the position of each state."""
         structure, size = self.structure, len(self.order)
-        # A state joined to a large share of its class would hide every separator, so it goes last.
-        hub = degree > np.maximum(
-            20 * np.median(degree[degree > 0]), np.sqrt(structure.sizes)[structure.class_of]
-        )
+        hub = _are_hubs(degree, structure.sizes[structure.class_of])  # they go last
         if hub.any():
             self.order = self.order[np.lexsort((hub[self.order], structure.class_of[self.order]))]
         ends = structure.starts[1:] - np.bincount(structure.class_of[hub], minlength=structure.count)
-        large = ends - structure.starts[:-1] > _SMALL
+        large = (ends - structure.starts[:-1] > _SMALL) & ~self.iterated
         parts = np.empty((size // _SMALL + 2, 2), np.int64)
         pending = int(large.sum())
         parts[:pending, 0], parts[:pending, 1] = structure.starts[:-1][large], ends[large]
@@ -99,12 +137,19 @@ class Plan:
         walk(counts, len(self.neighbours))
         updates = np.add.reduceat(counts.astype(float) ** 2 / 2, structure.starts[:-1])
         self.iterated |= updates > MOST_UPDATES
+        if updates[~self.iterated].sum() > self._quick:
+            self.iterated |= updates > np.maximum(self._allowed, self._quick / 30)
         counts[np.repeat(self.iterated, structure.sizes)] = 0
         self.updates = float(updates[~self.iterated].sum())
         self.first = row_starts(counts)
         self.later = np.empty(self.first[-1], np.int32)
         if len(self.later):
             walk(self.first[:-1].copy(), len(self.later))
+
+
+def _are_hubs(degree: Ints, sizes: Ints | int) -> Mask:
+    """The states that are joined to so large a share of their class that they would hide every separator."""
+    return np.asarray(degree > np.maximum(20 * np.median(degree[degree > 0]), np.sqrt(sizes)))
 
 
 @lean_loop
@@ -133,6 +178,11 @@ def _search(links: Ints, neighbours: Ints, level: Ints, queue: Ints, root: int, 
                 queue[tail] = other
                 tail += 1
     return tail
+
+
+@lean_loop
+def _search_from(links: Ints, neighbours: Ints, level: Ints, queue: Ints, root: int) -> int:
+    return _search(links, neighbours, level, queue, root, 0)
 
 
 @lean

@@ -1,0 +1,129 @@
+"""The stationary law of a large chain, by multilevel aggregation (Horton and Leutenegger, 1994).
+
+A cycle only adds, multiplies and divides positive wide numbers. So, as in elimination, the error of each
+value is relative to that value, and a flow of 1e-100 between two parts of the chain is not lost in rounding.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from stochmodel.errors import RunError
+from stochmodel.markov.linear.aggregation import Aggregation
+from stochmodel.markov.linear.network import Network
+from stochmodel.markov.wide import Floats, Packed, Wide
+
+GOAL = 1e-10
+MOST_CYCLES = 1000
+
+_DENSE_STATES = 40
+_TWICE = 2.5  # a level that is this much cheaper than the one above is cycled twice
+_EXCESS = 0.3  # a correction that is flat on each group falls short, so it is overdone
+_DEPTH = 5
+_ROUND = 60  # cycles with the same groups, at most
+_DRIFT = 3.0  # groups are stale once the logarithms of x have moved this far apart
+_PATIENCE = 100  # cycles without progress
+
+
+class Stalled(RunError):
+    def __init__(self, size: int, residual: float) -> None:
+        super().__init__(
+            f"a class of {size:,} states is too large to eliminate, and iteration did not reach six digits: "
+            f"it stalled at a relative residual of {residual:.1e}",
+            hint="Make the model smaller, or simulate it with 'stochmodel run'.",
+        )
+
+
+def balance(network: Network, guess: Wide | None = None) -> tuple[Wide, float]:
+    """A multiple of the stationary law, and its residual. Raises `Stalled` unless that reaches `GOAL`.
+
+    The residual is the larger of two relative measures, each the worst over all states: the imbalance of the
+    flows, and the change in a cycle. The first alone can be tiny while the answer is far off. The second
+    also has the imbalance of every group on every level, and is about as large as the error.
+    """
+    x = (Wide.of(1.0) / Wide(network.exits) if guess is None else guess.copy()).packed
+    for _ in range(2):
+        network.smooth(x)
+    excess, least, idle, cycles = _EXCESS, math.inf, 0, 0
+    while True:
+        # The groups suit the flows of `base`. The unknowns are the logarithms of x over it.
+        base, top, mixer, logs = Wide(x), _Level(network), _Anderson(network.size), np.zeros(network.size)
+        for done in range(1, _ROUND + 1):
+            x = base.times_exp(logs).packed
+            top.cycle(x, excess)
+            image = Wide(x).log_over(base)
+            image -= (image - logs).mean()
+            step = image - logs
+            change, drift = float(np.abs(step).max()), float(np.ptp(image))
+            stale = drift > _DRIFT
+            if change <= GOAL and not stale and (imbalance := network.residual(x)) <= GOAL:
+                return Wide(x), max(change, imbalance)
+            least, idle = (change, 0) if change < 0.8 * least else (least, idle + 1)
+            cycles += 1
+            if cycles >= MOST_CYCLES or idle >= _PATIENCE or math.isnan(change):
+                raise Stalled(network.size, least)
+            if idle == _PATIENCE // 3 and excess:
+                excess = 0.0
+                break
+            if stale and (done > 10 or (done > 3 and change < 0.3)):
+                break
+            logs = mixer.mix(image, step) if change < 1 else mixer.restart(image, step)
+
+
+class _Level:
+    """A network and the coarser ones below it, which are made in the first cycle."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._below: tuple[Aggregation, _Level] | None = None
+
+    def cycle(self, x: Packed, excess: float) -> None:
+        network = self._network
+        if network.size <= _DENSE_STATES:
+            network.eliminate(x)
+            return
+        network.smooth(x)
+        if self._below is None:
+            groups = Aggregation(network, x)
+            self._below = groups, _Level(groups.coarse)
+        (groups, below), coarse = self._below, self._below[0].coarse
+        if coarse.size > 1:
+            groups.restrict(x)
+            factors = np.ones(coarse.size, complex)
+            twice = coarse.size > _DENSE_STATES and _TWICE * coarse.work < network.work
+            for _ in range(1 + twice):
+                below.cycle(factors, excess)
+            groups.correct(x, factors, excess * twice)  # with one cycle, the excesses below would compound
+        network.smooth(x)
+
+
+class _Anderson:
+    """Anderson's acceleration (1965): the mix of the last few iterates whose steps cancel best."""
+
+    def __init__(self, size: int) -> None:
+        self._images, self._steps = np.empty((2, _DEPTH, size))
+        self._products = np.empty((_DEPTH, _DEPTH))
+        self._last: tuple[Floats, Floats] | None = None
+        self._count = 0
+
+    def restart(self, image: Floats, step: Floats) -> Floats:
+        self._last, self._count = (image, step), 0
+        return image
+
+    def mix(self, image: Floats, step: Floats) -> Floats:
+        if self._last is None:
+            return self.restart(image, step)
+        row, kept = self._count % _DEPTH, min(self._count + 1, _DEPTH)
+        np.subtract(image, self._last[0], out=self._images[row])
+        np.subtract(step, self._last[1], out=self._steps[row])
+        self._last, self._count = (image, step), self._count + 1
+        steps, products = self._steps[:kept], self._products[:kept, :kept]
+        products[row] = products[:, row] = steps @ steps[row]
+        norms = np.sqrt(products.diagonal()) + 1e-100
+        weights = np.linalg.lstsq(products / norms / norms[:, None], steps @ step / norms, 1e-12)[0] / norms
+        leap = weights @ self._images[:kept]
+        return np.asarray(
+            image - leap / max(1.0, np.abs(leap).max())
+        )  # a long leap would leave the linear range
