@@ -205,7 +205,7 @@ def analyze(
         target=target if isinstance(target, str) else states,
         joint=joint,
         dt=dt,
-        show=show or (),
+        show=() if show is None else show,
         max_states=limits.DEFAULT_MAX_STATES if max_states is None else max_states,
     )
     return AnalysisResult(analysis, text)

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import os
 import reprlib
-from collections.abc import Callable, Iterable, Mapping
+import sys
+from collections.abc import Callable, Collection, Iterable, Mapping
 from numbers import Number
 from typing import Any
+
+import numpy as np
 
 from stochmodel.errors import UsageError
 
@@ -19,6 +22,8 @@ _KINDS: list[tuple[str, Any, str]] = [
     ("scenarios", (Mapping, str, os.PathLike), "a file, or a mapping from names to parameters"),
     ("method sample", str, "a name"),
     ("paths firings out", (str, os.PathLike), "the name of a file"),
+    ("labels", Iterable, "a list"),
+    ("keep series independent resume discrete normalize", (int, np.bool_), "True or False"),
     ("progress", Callable, "a function that takes the share done"),
 ]
 _TEXTS = ("methods", "show", "joint", "expect", "conditions")
@@ -29,13 +34,22 @@ def check_arguments(arguments: Mapping[str, Any]) -> None:
     for names, kinds, wanted in _KINDS:
         for name in names.split():
             value = arguments.get(name)
-            if value is not None and (not isinstance(value, kinds) or isinstance(value, bytes | complex)):
+            if name in arguments and not (_is_of(value, kinds) if value is not None else name != "method"):
                 raise _wrong(name, value, wanted)
     for name in _TEXTS:
         value = arguments.get(name)
-        mixed = isinstance(value, list | tuple | set | dict) and not all(isinstance(x, str) for x in value)
-        if mixed or isinstance(value, bytes) or not isinstance(value, Iterable | None):
+        listed = value if isinstance(value, Collection) and _is_of(value, Iterable) else ()
+        if not _is_of(value, Iterable | None) or not all(isinstance(item, str) for item in listed):
             raise _wrong(name, value, "text, or a list of texts")
+    scenarios = arguments.get("scenarios")
+    if isinstance(scenarios, Mapping) and not all(isinstance(row, Mapping) for row in scenarios.values()):
+        raise _wrong("scenarios", scenarios, "a mapping such as {'distancing': {'R0': 1.4}}")
+
+
+def _is_of(value: Any, kinds: Any) -> bool:
+    hollow = getattr(value, "ndim", 1) == 0 and isinstance(value, Iterable) and not isinstance(value, str)
+    too_large = isinstance(value, int) and abs(value) > sys.float_info.max
+    return isinstance(value, kinds) and not (hollow or too_large or isinstance(value, bytes | complex))
 
 
 def _wrong(name: str, value: object, wanted: str) -> UsageError:

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from stochmodel.api.arguments import check_arguments
 from stochmodel.api.loading import ModelLike, Parameters, load
 from stochmodel.api.result import Result
+from stochmodel.compiler.individuals.model import IndividualModel
+from stochmodel.compiler.model import Feature
+from stochmodel.errors import UnsupportedError
+from stochmodel.expr import terms
 from stochmodel.limit.steady.analysis import SteadyStates, steady_states
 from stochmodel.report.data.equilibria import equilibria_columns, equilibria_data
 from stochmodel.report.output import File
@@ -80,4 +84,22 @@ def equilibria(model: ModelLike, *, parameters: Parameters | None = None) -> Equ
         R0, and the equilibria with their linear stability.
     """
     check_arguments(locals())
-    return EquilibriaResult(**vars(steady_states(load(model, parameters))))
+    compiled = load(model, parameters)
+    found = _of_classes(compiled) if isinstance(compiled, IndividualModel) else steady_states(compiled)
+    return EquilibriaResult(**vars(found))
+
+
+def _of_classes(model: IndividualModel) -> SteadyStates:
+    """Individuals without memory are a compartment model, with a compartment for each class."""
+    if not model.is_markov:
+        raise UnsupportedError(
+            "analyze --method ode cannot honour 'after' for individuals",
+            model.features[Feature.CLOCKS],
+            "Write it as 'per_capita', or write the model with 'compartments'.",
+        )
+    from stochmodel.markov.individuals.lumping import lump
+
+    lumped = lump(model)
+    classes = {name: terms.leaf("state", i, name) for i, name in enumerate(lumped.compartments)}
+    without_r0 = "For R0, write the model with 'compartments' and name the 'infected' ones."
+    return steady_states(replace(lumped, series=classes | dict(lumped.series)), without_r0)

@@ -132,7 +132,7 @@ def sweep(
     compiled, workers, part = load(model, parameters), choose_workers(workers), sweep_files.read_shard(shard)
     at = list(at) if isinstance(at, Iterable) and not isinstance(at, str) else at
     settings = Settings(method, runs, until, every, at, max_events, max_states, tau, epsilon, rtol, atol)
-    conditions = [expect] if isinstance(expect, str) else list(expect or ())
+    conditions = [expect] if isinstance(expect, str) else list(() if expect is None else expect)
     inputs: list[File] = [*compiled.source.document.paths]
     if scenarios is not None and not isinstance(scenarios, Mapping):
         inputs.append(scenarios)
@@ -145,7 +145,7 @@ def sweep(
         seed = keeper.earlier.seed if seed is None and keeper.earlier else seed
         chosen = choose_seed(seed)
         design = make_design(compiled, vary or {}, scenarios or {}, sample, points, chosen)
-        plan = Plan(compiled, settings, chosen, independent, series, conditions)
+        plan = Plan(compiled, settings, chosen, bool(independent), bool(series), conditions)
         seeded = check_plan(plan, design) or design.sampled
         if part and seeded and seed is None:
             raise UsageError("--shard needs --seed", hint="Give every shard the same one.")

@@ -55,6 +55,7 @@ def command(
             "METHOD",
             None,
             "--method",
+            parser=str.lower,
             autocompletion=lambda: _METHODS,
         ),
     ] = "exact",
@@ -80,7 +81,7 @@ def command(
         delivery.check(loaded.source.document.paths)
         return delivery.deliver(stochmodel.equilibria(loaded))
     delivery.check(loaded.source.document.paths)
-    delivery.check_conditions(loaded)
+    delivery.check_quantities(loaded)
     result = stochmodel.analyze(loaded, **questions, **times)
     if phase is not None:
         result.phase_axes(phase)

@@ -7,27 +7,16 @@ import os
 import signal
 import sys
 from contextlib import suppress
+from importlib import import_module
 from typing import Annotated, Any, NoReturn
 
 import typer
 
-from stochmodel.cli import (
-    analyze,
-    check,
-    compare,
-    convert,
-    init,
-    merge,
-    options,
-    run,
-    schema,
-    sojourn,
-    sweep,
-    terminal,
-    usage,
-)
+from stochmodel.cli import options, terminal, usage
 from stochmodel.errors import RunError, StochmodelError, reason
 from stochmodel.version import __version__
+
+COMMANDS = ("run", "analyze", "sweep", "merge", "compare", "sojourn", "check", "init", "schema", "convert")
 
 
 def _leave_at_once() -> NoReturn:
@@ -60,7 +49,8 @@ def _top(
     """Stochastic population models from one YAML file."""
 
 
-def application() -> typer.Typer:
+def application(only: str = "") -> typer.Typer:
+    """With `only` that command if it is one, since each takes a millisecond or two to build."""
     program = typer.Typer(
         name="stochmodel",
         cls=_Commands,
@@ -70,13 +60,18 @@ def application() -> typer.Typer:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["--help", "-h"]},
     )
-    for module in (run, analyze, sweep, merge, compare, sojourn, check, init, schema, convert):
-        name, epilog = module.__name__.rpartition(".")[2], f"Example: {module.EXAMPLE}"
-        program.command(name, cls=usage.Command, epilog=epilog)(options.flattened(module.command))
+    for name in [only] if only in COMMANDS else COMMANDS:
+        module = import_module(f"stochmodel.cli.{name}")
+        register = program.command(name, cls=usage.Command, epilog=f"Example: {module.EXAMPLE}")
+        register(options.flattened(module.command))
     return program
 
 
-app = application()
+def __getattr__(name: str) -> typer.Typer:
+    """`app` has every command, for tools that drive a Typer application."""
+    if name != "app":
+        raise AttributeError(name)
+    return application()
 
 
 def _terminate(number: int, frame: object) -> NoReturn:
@@ -91,12 +86,9 @@ def main() -> NoReturn:
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # spares a search of all installed packages
     # Imports make many objects that live on, and collecting among them is a tenth of a short command.
     gc.set_threshold(200_000)
-    # Typer builds the options of every command that it knows, which takes a millisecond or two each.
-    if named := [command for command in app.registered_commands if [command.name] == sys.argv[1:2]]:
-        app.registered_commands = named
     try:
         try:
-            app(prog_name="stochmodel")
+            application("".join(sys.argv[1:2]))(prog_name="stochmodel")
         finally:
             gc.freeze()
             with terminal.printing():

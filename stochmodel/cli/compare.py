@@ -38,7 +38,7 @@ def command(
     loaded = stochmodel.load(model, options.overrides(settings))
     delivery = Delivery(output, names, phase, junit, expect)
     delivery.check_against(loaded, times)
-    chosen = ",".join(methods) if methods else None
+    chosen = ",".join(methods).lower() if methods else None
     with terminal.progress_bar("Comparing") as progress:
         result = stochmodel.compare(
             loaded, methods=chosen, max_states=max_states, progress=progress, **runs, **times, **accuracy

@@ -51,23 +51,25 @@ class Delivery:
                 check_target(path, option, suffixes, read)
 
     def check_against(self, model: Model, times: Times, **others: Path | None) -> None:
-        """As `check`, and also refuses conditions and names that do not fit the model."""
+        """For a simulation: everything that can be checked before it starts."""
         self.check(model.source.document.paths, **others)
-        self.check_conditions(model)
-        if self._drawing:
+        self.check_quantities(model)
+        if self.phase is not None:
             from stochmodel.compiler.schedule import make_schedule
-            from stochmodel.report.plots.choices import chosen, phase_axes
+            from stochmodel.report.plots.choices import phase_axes
 
-            if self.phase is None:
-                chosen(self.names, model.outcomes)
-            else:
-                phase_axes(self.phase, model.series, len(make_schedule(model, **times).times), self.names)
+            phase_axes(self.phase, model.series, len(make_schedule(model, **times).times), self.names)
 
-    def check_conditions(self, model: Model) -> None:
+    def check_quantities(self, model: Model) -> None:
+        """Refuse conditions and names that do not fit the model."""
         if self.expect:
             from stochmodel.experiments.expectations import expectations
 
             expectations(self.expect, model)
+        if self.names is not None and not hasattr(model, "states"):  # a large chain lists no outcomes
+            from stochmodel.report.plots.choices import chosen
+
+            chosen(self.names, model.outcomes)
 
     @property
     def _drawing(self) -> dict[str, str]:

@@ -52,7 +52,9 @@ def method_option(help: str, *besides: str) -> Any:
 
         return [*METHODS, *besides]
 
-    return option(f"{help} Default: ssa.", "METHOD", None, "--method", autocompletion=methods)
+    return option(
+        f"{help} Default: ssa.", "METHOD", None, "--method", parser=str.lower, autocompletion=methods
+    )
 
 
 def _seed(text: str) -> int:

@@ -56,9 +56,10 @@ def command(
     if shard is not None and output["out"] is None and output["format"] != "json":
         raise UsageError("--shard needs a file for 'stochmodel merge'", hint="Add --out FILE.json.")
     axes, loaded = _axes(vary or []), stochmodel.load(model, options.overrides(settings))
-    Delivery(output, names, junit=junit).check(
-        [*loaded.source.document.paths, *filter(None, [design["scenarios"]])]
-    )
+    delivery = Delivery(output, names, junit=junit)
+    delivery.check([*loaded.source.document.paths, *filter(None, [design["scenarios"]])])
+    if not loaded.labels:  # else the points may differ in their elements
+        delivery.check_quantities(loaded)
     with terminal.progress_bar("Sweeping") as progress:
         result = stochmodel.sweep(
             loaded,
@@ -80,8 +81,8 @@ def command(
         )
     if result.seed is None:
         terminal.without_effect("these solutions draw nothing", runs=runs["runs"], seed=runs["seed"])
-    saved: options.Output = {**output, "out": None}
-    Delivery(saved, names, junit=junit).deliver(result, loaded.name, sweep_cases(result))
+    delivery.output = {**output, "out": None}  # the sweep has written it
+    delivery.deliver(result, loaded.name, sweep_cases(result))
 
 
 def _axes(vary: list[str]) -> dict[str, str]:

@@ -54,7 +54,9 @@ def for_spreadsheet(label: str) -> str:
 def for_plot(label: str, most: int = 40) -> str:
     """No math text, and at most `most` characters, so that the label leaves room for the plot."""
     text = printable(label)
-    return (text if len(text) <= most else f"{text[: most - 1]}…").replace("$", r"\$")
+    return (text if len(text) <= most else f"{text[: most - 1 - most // 3]}…{text[-(most // 3) :]}").replace(
+        "$", r"\$"
+    )
 
 
 def _respelled(character: str) -> str:

@@ -59,11 +59,10 @@ def sweep_title(sweep: Sweep) -> str:
 
 def split_states(model: Model, found: Mapping[str, T]) -> tuple[dict[str, T], dict[str, T]]:
     """The quantities that stand for being in a state of a chain, and the others."""
-    if not hasattr(model, "states") and model.series:
-        return {}, dict(found)
-    spec = model.source.spec
-    others = {str(name): found[name] for name in (*spec.observables, *spec.outcomes) if name in found}
-    return {name: value for name, value in found.items() if name not in others}, others
+    labels = getattr(model, "states", () if model.series else found)  # a bare matrix has only states
+    own = {*map(str, model.source.spec.observables), *map(str, model.source.spec.outcomes)}
+    states = {name: value for name, value in found.items() if name in labels and name not in own}
+    return states, {name: value for name, value in found.items() if name not in states}
 
 
 def totals(model: Model, found: Mapping[str, T]) -> dict[str, T]:
@@ -80,6 +79,12 @@ def own_outcomes(model: Model, names: Collection[str]) -> list[str]:
 def shown(model: Model, names: Collection[str], most: int) -> list[str]:
     """At most `most` quantities, with the elements of groups last."""
     return _chosen(names, most, model.labels.__contains__, set(own_outcomes(model, names)))
+
+
+def left_out(model: Model, names: Collection[str], kept: Collection[str], section: str) -> list[str]:
+    """For the note on what a page does not show: nothing, the elements of groups, or a part of `section`."""
+    missing = set(names) - set(kept)
+    return [] if not missing else ["the elements of groups"] if missing <= set(model.labels) else [section]
 
 
 def sweep_outcomes(sweep: Sweep) -> list[str]:

@@ -41,6 +41,7 @@ def comparison_figure(
         axes = phase_axes(phase, series, 2 * bool(courses), names)
         return of_panels(model.name, title, [("", partial(_draw_phase, axes=axes, courses=courses))], 4.8)
     every = list(series) or outcome_names(comparison)
+    every = [name for name in every if name in model.outcomes] or every
     if not (picked := chosen(names, [*series, *outcome_names(comparison)])):
         picked = shown(model, every, MOST_PANELS)
         title += first_of(picked, every)
@@ -76,7 +77,8 @@ def _courses(comparison: Comparison, method: str) -> Mapping[str, Any]:
 
 
 def _draw_series(panel: Axes, comparison: Comparison, name: str, courses: Mapping[str, Any]) -> None:
-    banded = next((method for method in ("ssa", "tau") if method in courses), None)
+    is_state = name in getattr(comparison.model, "states", ())  # its band would be from 0 to 1
+    banded = next((method for method in ("ssa", "tau") if method in courses and not is_state), None)
     for method, series in courses.items():
         time: Any = comparison.methods[method].time
         if name not in series:
@@ -86,7 +88,7 @@ def _draw_series(panel: Axes, comparison: Comparison, name: str, courses: Mappin
             band = finite(series[name].q05), finite(series[name].q95)
             label = f"5% to 95% of {method} runs"
             panel.fill_between(time, *band, color=_line(method)["color"], alpha=0.12, lw=0, label=label)
-    panel.set_ylabel("mean")
+    panel.set_ylabel("probability" if is_state else "mean")
     time_axis(panel, comparison.model.discrete)
 
 

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from stochmodel.errors import UsageError
 from stochmodel.report.labels import for_plot, printable
 from stochmodel.report.output import replacing
 from stochmodel.report.plots.fonts import choose_fonts
@@ -83,7 +84,10 @@ def blank(name: str, subtitle: str, width: float, height: float) -> Figure:
     from matplotlib.figure import Figure
 
     width = max(6.5, width)
-    lines = textwrap.wrap(f"{printable(name)[:100]}: {subtitle}", int(width * _LETTERS_PER_INCH))
+    name, room = printable(name)[:120], int(width * _LETTERS_PER_INCH)
+    lines = [f"{name}: {subtitle}"]
+    if len(lines[0]) > room:
+        lines = [*textwrap.wrap(name, room), *textwrap.wrap(subtitle, room)]
     figure = Figure(figsize=(width, height + 0.2 * len(lines)), layout="constrained")
     figure.suptitle("\n".join(for_plot(line, len(line)) for line in lines))
     return figure
@@ -91,6 +95,8 @@ def blank(name: str, subtitle: str, width: float, height: float) -> Figure:
 
 def of_panels(name: str, subtitle: str, panels: Sequence[Panel], height: float = 3.3) -> Figure:
     """`height` is that of a row, in inches."""
+    if not panels:
+        raise UsageError("--plot has nothing to draw", hint="Add observables or outcomes to the model.")
     count = len(panels)
     columns = 1 if count == 1 else 2 if count in (2, 4) else 4 if count in (7, 8) or count > 12 else 3
     rows = math.ceil(count / columns)

@@ -48,14 +48,11 @@ def _varying(outcomes: dict[str, Statistics]) -> dict[str, Statistics]:
 
 
 def _states(ensemble: Ensemble, states: dict[str, Statistics]) -> Panel:
-    label = "probability" if ensemble.deterministic else "share of runs"
-    means = {name: s.mean for name, s in states.items()}
-    if len(ensemble.time) < 2:
-        values = list(means.values())
-        return "State at the end", partial(marks.draw_states, labels=list(means), values=values, label=label)
-    return f"{label.capitalize()} {'of' if ensemble.deterministic else 'in'} each state", _curves(
-        ensemble, means, label
-    )
+    means, label = {name: s.mean for name, s in states.items()}, "share of runs"
+    if len(ensemble.time) > 1:
+        return "Share of runs in each state", _curves(ensemble, means, label)
+    values = list(means.values())
+    return "State at the end", partial(marks.draw_states, labels=list(means), values=values, label=label)
 
 
 def _curves(ensemble: Ensemble, curves: dict[str, Any], label: str) -> partial[None]:

@@ -12,7 +12,15 @@ from stochmodel.expr.evaluate import Floats
 from stochmodel.markov.analysis import Analysis
 from stochmodel.markov.results import Law, Summary
 from stochmodel.report.numbers import exact, moment, number
-from stochmodel.report.subjects import MOST_SERIES, analysis_title, own_outcomes, shown, split_states, totals
+from stochmodel.report.subjects import (
+    MOST_SERIES,
+    analysis_title,
+    left_out,
+    own_outcomes,
+    shown,
+    split_states,
+    totals,
+)
 from stochmodel.report.tables.laws import law_table
 from stochmodel.report.tables.page import (
     MOST_ROWS,
@@ -63,8 +71,7 @@ class _Tables(StateTables):
 
     def _summaries(self, found: Mapping[str, Summary], section: str) -> Table:
         names = shown(self.analysis.model, found, MOST_ROWS)
-        if len(names) < len(found):
-            self.cut.append(section)
+        self.cut += left_out(self.analysis.model, found, names, section)
         rows = []
         for name in names:
             law = found[name].law
@@ -180,8 +187,7 @@ class _Tables(StateTables):
         if not others:
             return
         names = shown(a.model, others, MOST_SERIES)
-        if len(names) < len(others):
-            self.cut.append("series")
+        self.cut += left_out(a.model, others, names, "series")
         columns = []
         for name in names:
             mean, sd = others[name].mean, others[name].sd
@@ -273,7 +279,7 @@ class _Tables(StateTables):
             if 0 < defined < 1 - 1e-6 - 10 * (a.lost + (a.error or 0)):
                 yield f"'{name}' is defined with probability {exact(defined)}, and is summarised where it is."
         yield from analysis_caveats(a)
-        all_asked = set(self.cut) <= set(a.show)
+        all_asked = set(self.cut) & self.has <= set(a.show)
         yield from not_in_full(self.cut, "" if all_asked or a.size > 200 else "--show NAME prints more, and ")
         if a.omitted:
             yield f"Left out at this size, unless --show names them: {', '.join(a.omitted)}."

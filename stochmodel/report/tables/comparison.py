@@ -10,7 +10,7 @@ from stochmodel.experiments.comparison import AGREEMENT, Comparison, Difference
 from stochmodel.experiments.ensemble import Ensemble
 from stochmodel.report.data.comparison import method_rows, outcome_names
 from stochmodel.report.numbers import estimate, exact, number, plural, signed
-from stochmodel.report.subjects import comparison_title, shown
+from stochmodel.report.subjects import comparison_title, left_out, shown
 from stochmodel.report.tables.page import MOST_ROWS, Cell, Page, Section, Styled, not_in_full, of_rows
 
 _MOST_UNSOLVED = 5
@@ -18,7 +18,7 @@ _MOST_UNSOLVED = 5
 
 def comparison_page(comparison: Comparison) -> Page:
     model, every = comparison.model, outcome_names(comparison)
-    names = shown(model, every, MOST_ROWS // 2)
+    names = shown(model, [name for name in every if name in model.outcomes] or every, MOST_ROWS // 2)
     rows: list[list[Cell]] = []
     breaks = []
     for name in names:
@@ -29,7 +29,7 @@ def comparison_page(comparison: Comparison) -> Page:
             rows.append(["" if position else name, method, *average, spread, *_difference(difference)])
     headers = ["", "method", "mean", "std. error", "sd", "difference", "z"]
     table = of_rows(headers, rows, text=2, keys=2)._replace(breaks=breaks * (len(comparison.methods) > 1))
-    notes = [*_remarks(comparison), *not_in_full(["outcomes"] * (len(names) < len(every)))]
+    notes = [*_remarks(comparison), *not_in_full(left_out(model, every, names, "outcomes"))]
     sections = [Section("Outcomes, at the end of a run", [table])]
     return Page(model.name, comparison_title(comparison), model.description, sections, notes)
 

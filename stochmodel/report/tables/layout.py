@@ -7,7 +7,7 @@ from itertools import zip_longest
 from typing import TYPE_CHECKING, TypeAlias
 
 from stochmodel.report.labels import for_terminal
-from stochmodel.report.tables.page import Cell, Column, Listing, Page, Part, Sparkline, Styled, Table
+from stochmodel.report.tables.page import BARS, Cell, Column, Listing, Page, Part, Sparkline, Styled, Table
 
 if TYPE_CHECKING:
     from rich.text import Text
@@ -15,13 +15,14 @@ if TYPE_CHECKING:
 Line: TypeAlias = list[Styled]
 
 SPARK_WIDTH = 17
-_LEAST_SPARK, _LEAST_TEXT = 8, 8
+_LEAST_SPARK, _LEAST_TEXT, _LONGEST_NUMBER = 8, 8, 14
+_SPARK_SIGNS = frozenset(BARS + " ")
 _SPACE = 2  # between columns
 
 
 def cell_width(text: str) -> int:
     """In columns of a terminal, where a Chinese character takes two."""
-    if text.isascii():
+    if text.isascii() or _SPARK_SIGNS.issuperset(text):  # spares most commands the import
         return len(text)
     from rich.cells import cell_len
 
@@ -64,7 +65,7 @@ class Layout:
     def __init__(self, width: int = 80, encoding: str = "utf-8") -> None:
         self.width, self.encoding = max(width, 20), encoding
         self._rule = "─" if self._text("─") == "─" else "-"
-        self._blocks = self._text("▁") == "▁"
+        self._blocks = self._text(BARS) == BARS
 
     def page(self, page: Page) -> list[Line]:
         heading = [Styled(self._text(text), style) for text, style in page.heading]
@@ -128,11 +129,14 @@ class Layout:
     def _sized(self, column: Column, keys: int) -> _Sized:
         """`keys` is their number if this column is one of them, else 0."""
         header = cell_width(self._text(column.header))
-        cells = max((cell_width(text) for cell in column.cells for text, _ in self._lines(cell)), default=0)
+        lines = [text for cell in column.cells for text, _ in self._lines(cell)]
+        cells = max(map(cell_width, lines), default=0)
         whole = max(header, cells, 1)
         if column.text:
+            word = max((cell_width(word) for line in lines for word in line.split()), default=0)
             share = self.width * 2 // 5 // keys if keys else self.width // 4
-            return _Sized(column, whole, min(whole, max(share, _LEAST_TEXT)), min(whole, _LEAST_TEXT))
+            least = min(whole, max(_LEAST_TEXT, min(word, _LONGEST_NUMBER)))
+            return _Sized(column, whole, min(whole, max(share, least, min(word, self.width // 2))), least)
         fair, least = (max(cells, min(whole, room)) for room in (self.width // 3, _LEAST_TEXT))
         return _Sized(column, whole, max(fair, least), least)
 

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 GAP = "..."
 MOST_ROWS = 40
-_BARS, _ASCII_BARS = "▁▂▃▄▅▆▇█", "_.-:=+*#"
+BARS, _ASCII_BARS = "▁▂▃▄▅▆▇█", "_.-:=+*#"
 _ALL_TIMES_UP_TO = 21
 
 
@@ -29,7 +29,7 @@ class Sparkline(NamedTuple):
     values: Floats
 
     def drawn(self, width: int, *, blocks: bool = True) -> str:
-        bars, first, last = _BARS if blocks else _ASCII_BARS, self.times[0], self.times[-1]
+        bars, first, last = BARS if blocks else _ASCII_BARS, self.times[0], self.times[-1]
         moments = [min(last, first + (last - first) * (k / (width - 1))) for k in range(width)]
         # Halved, so that the range cannot overflow.
         values = (self.values[self.times.searchsorted(moments, side="right") - 1] / 2).tolist()
@@ -125,7 +125,7 @@ def some(labels: Sequence[str], most: int = 10) -> str:
 
 
 def part_of(shown: int, count: int) -> str:
-    return "" if shown == count else f": the {shown} likeliest of {count:,} states"
+    return "" if shown == count else f": the {f'{shown} ' * (shown > 1)}likeliest of {count:,} states"
 
 
 def shown_times(count: int, discrete: bool) -> list[int]:

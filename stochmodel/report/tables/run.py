@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from stochmodel.experiments.ensemble import Ensemble
 from stochmodel.experiments.statistics import Statistics
 from stochmodel.report.numbers import estimate, exact, moment, number, plural
-from stochmodel.report.subjects import MOST_SERIES, run_title, shown, split_states, totals
+from stochmodel.report.subjects import MOST_SERIES, left_out, run_title, shown, split_states, totals
 from stochmodel.report.tables.page import (
     MOST_ROWS,
     Column,
@@ -41,12 +41,10 @@ def _series(ensemble: Ensemble, cut: list[str]) -> Iterator[Section]:
     states, others = split_states(model, ensemble.series)
     kept = _likeliest({name: s.mean[clock.rows[-2:]].sum() for name, s in states.items()}, MOST_SERIES)
     names = shown(model, totals(model, others), MOST_SERIES)
-    if len(kept) + len(names) < len(ensemble.series):
-        cut.append("series")
+    cut += left_out(model, ensemble.series, [*kept, *names], "series")
     if states:
-        title = "Probability of each state" if ensemble.deterministic else "Share of runs in each state"
         table = clock.numbers({name: states[name].mean for name in kept}, 4)
-        yield Section(title + part_of(len(kept), len(states)), [table])
+        yield Section("Share of runs in each state" + part_of(len(kept), len(states)), [table])
     if names:
         columns = [clock.course(n, _cells(ensemble, others[n], clock.rows), others[n].mean) for n in names]
         title = "Series" if ensemble.runs == 1 else "Series: mean [5%, 95% of runs]"
@@ -64,10 +62,9 @@ def _outcomes(ensemble: Ensemble, cut: list[str]) -> Iterator[Section]:
     states, others = split_states(ensemble.model, ensemble.outcomes)
     reached = {name: s.mean for name, s in states.items() if s.mean > 0}
     kept, names = _likeliest(reached, MOST_ROWS // 2), shown(ensemble.model, others, MOST_ROWS)
-    if len(kept) < len(reached) or len(names) < len(others):
-        cut.append("outcomes")
+    cut += left_out(ensemble.model, [*reached, *others], [*kept, *names], "outcomes")
     if reached:
-        headers = ["state", "probability" if ensemble.deterministic else "share of runs", "std. error"]
+        headers = ["state", "share of runs", "std. error"]
         rows = [(name, *estimate(states[name].mean, states[name].se)) for name in kept]
         title = "The state in which a run ends" + part_of(len(kept), len(reached))
         yield Section(title, [of_rows(headers[: 2 + (ensemble.runs > 1)], rows)])

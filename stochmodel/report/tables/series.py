@@ -21,11 +21,18 @@ class Clock:
         return Table([Column("step" if self.discrete else "t", times), *columns])
 
     def numbers(self, curves: Mapping[str, Floats], digits: int) -> Table:
-        return self.table([Column(n, [number(c[k], digits) for k in self.rows]) for n, c in curves.items()])
+        """With a digit less, if that keeps the table in one piece."""
+        full, tighter = (
+            self.table(
+                [Column(name, [number(curve[k], n) for k in self.rows]) for name, curve in curves.items()]
+            )
+            for n in (digits, digits - 1)
+        )
+        return full._replace(tighter=tighter)
 
     def course(self, name: str, cells: Sequence[str], means: Floats) -> Column:
         """A series, with a sparkline under it."""
-        return Column(name, [*cells, *[Sparkline(self.time, means)] * (len(self.rows) > 2)])
+        return Column(name, [*cells, *[Sparkline(self.time, means)] * (len(self.rows) > 4)])
 
     def moments(self) -> list[str]:
         return [moment(self.time[k], self.discrete) for k in self.rows]

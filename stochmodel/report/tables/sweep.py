@@ -79,7 +79,7 @@ def _remarks(sweep: Sweep) -> Iterator[str]:
         n for r in records for n, s in r["outcomes"].items() if s.get("n", math.inf) < r.get("runs", 0)
     )
     if names := list(dict.fromkeys(partial)):
-        yield f"Runs in which {listing(names)} is undefined are left out of its mean."
+        yield f"A run in which an outcome is undefined is left out of its statistics: {listing(names)}."
     yield from sweep_caveats(sweep)
     if error := max((record.get("error", 0) for record in records), default=0):
         yield f"Time was discretised. Estimated error of a probability: {number(error, 2)}."
