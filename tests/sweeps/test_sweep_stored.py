@@ -16,7 +16,7 @@ def stored_points():
 
 
 def test_stored_shards_merge_whole():
-    merged = stochmodel.merge([STORED / "shard2.json", STORED / "shard1.json"])
+    merged = stochmodel.merge(STORED / "shard2.json", STORED / "shard1.json")
     assert merged.to_dict()["points"] == stored_points() and merged.passed
 
 
