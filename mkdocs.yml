@@ -31,7 +31,8 @@ plugins:
         python:
           paths: [.]
           options:
-            filters: ["!^_", "!^like$", "!^phase_axes$"]
+            # What all results share is shown once, under Result.
+            filters: ["!^_", "!^(like|phase_axes)$", "!^(to_dict|to_json|to_pandas|write|save)$"]
             heading_level: 3
             inherited_members: true
             members_order: source
