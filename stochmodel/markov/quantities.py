@@ -39,8 +39,10 @@ class Ending:
     weights: Floats
 
     def values(self, term: Term) -> Floats:
-        system = self.space.system
-        return system.values(system.read(term), self.space.states[self.states], self.times)
+        system, table = self.space.system, self.space.states
+        if isinstance(self.times, float) and 4 * len(self.states) > len(table):  # spares a copy of the rows
+            return system.values(system.read(term), table, self.times)[self.states]
+        return system.values(system.read(term), table[self.states], self.times)
 
     def summary(self, term: Term) -> Summary:
         return Quantity(self.values(term)).summary(self.weights)

@@ -133,6 +133,8 @@ class Wide:
         m = np.asarray(values, dtype=float)
         packed = np.empty(m.shape, complex)
         packed.real, packed.imag = m, exponents
+        if m.size > 100 and m.min() >= _LOW and m.max() <= _HIGH:
+            return Wide(packed)
         size = np.abs(m)
         odd = (size > _HIGH) | ((size < _LOW) & (size > 0))
         if odd.any():

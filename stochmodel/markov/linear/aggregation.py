@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from stochmodel.markov.linear.network import Network, gather
-from stochmodel.markov.wide import BITS, Floats, Ints, Packed, Wide, divide, normal
+from stochmodel.markov.linear.network import Network, Numbers, gather, quotient, running, stored
+from stochmodel.markov.wide import BITS, Floats, Ints
 from stochmodel.native.jit import lean_loop
 
 _STRONG = 0.4  # a partner supplies this much, compared with the largest supplier
@@ -21,10 +21,10 @@ class Aggregation:
     cannot see, such as the weight of a basin that is rarely left, therefore shows on some coarser level.
     """
 
-    def __init__(self, fine: Network, x: Packed) -> None:
+    def __init__(self, fine: Network, x: Numbers) -> None:
         self.fine = fine
         starts, sources, shares = fine.starts, fine.sources, fine.shares(x)
-        log_flows = Wide(x).log2() + Wide(fine.exits).log2()
+        log_flows = fine.log_flows(x)
         inner = np.zeros(fine.size, np.float32)  # the share of each group's flow that stays inside it
         for done in range(_PASSES):
             group = np.full(len(inner), -1, np.int32)
@@ -46,17 +46,17 @@ class Aggregation:
                 self._slots: Ints = slots  # the coarse move that each move is part of; -1 inside a group
             if Network.work_of(count, len(sources)) * _SHRINK <= fine.work:
                 break
-        self.coarse = Network(starts, sources.copy())
+        self.coarse = Network(starts, sources.copy(), fine.wide)
 
-    def restrict(self, x: Packed) -> None:
+    def restrict(self, x: Numbers) -> None:
         """Make the flows between groups the coarse rates. Its unknowns are then factors that correct x."""
         self.coarse.rates[:] = 0
-        _restrict(self.fine.sources, self.fine.rates, x, self._slots, self.coarse.rates)
+        _restrict(self.fine.sources, self.fine.rates, x, self._slots, self.coarse.rates, self.fine.wide)
         self.coarse.sum_exits()
 
-    def correct(self, x: Packed, factors: Packed, excess: float) -> None:
+    def correct(self, x: Numbers, factors: Numbers, excess: float) -> None:
         """Multiply each group by its factor, to the power 1 + excess."""
-        _correct(x, self._group, factors, self.coarse.exits, excess)
+        _correct(x, self._group, factors, self.coarse.exits, excess, self.fine.wide)
 
 
 def _weights(log_flows: Floats, group: Ints, count: int) -> tuple[Floats, Floats]:
@@ -140,25 +140,31 @@ def _follow(places: Ints, onward: Ints) -> None:
 
 
 @lean_loop
-def _restrict(sources: Ints, rates: Packed, x: Packed, slots: Ints, flows: Packed) -> None:
+def _restrict(
+    sources: Ints, rates: Numbers, x: Numbers, slots: Ints, flows: Numbers, wide: bool | None
+) -> None:
     for move in range(len(sources)):
-        if slots[move] >= 0:
-            slot = np.uint32(slots[move])
-            flows[slot] = gather(flows[slot], x[np.uint32(sources[move])], rates[move])
+        if wide is None or slots[move] >= 0:  # a float is added to the spare last slot sooner than tested
+            flow = gather(flows[slots[move]], x[np.uint32(sources[move])], rates[move])
+            flows[slots[move]] = running(flow, wide)
 
 
 @lean_loop
-def _correct(x: Packed, group: Ints, factors: Packed, flows: Packed, excess: float) -> None:
+def _correct(
+    x: Numbers, group: Ints, factors: Numbers, flows: Numbers, excess: float, wide: bool | None
+) -> None:
     before = after = 0j
     for own in range(len(factors)):
-        before = gather(before, flows[own], complex(1.0, 0.0))
+        before = gather(before, flows[own], 1.0)
         after = gather(after, flows[own], factors[own])
-    unit = divide(after, normal(before))  # the factors have any common scale; keep the total flow
+    unit = quotient(after, before, wide)  # the factors have any common scale; keep the total flow
     for own in range(len(factors)):
-        factors[own] = factor = divide(factors[own], unit)
+        factors[own] = factor = quotient(factors[own], unit, wide)
         if excess:
             bits = excess * (np.log2(factor.real) + BITS * factor.imag)
-            whole = np.rint(bits / BITS)
-            factors[own] = normal(complex(factor.real * np.exp2(bits - BITS * whole), factor.imag + whole))
+            whole = 0.0 if wide is None else np.rint(bits / BITS)
+            factors[own] = stored(
+                complex(factor.real * np.exp2(bits - BITS * whole), factor.imag + whole), wide
+            )
     for state in range(len(x)):
-        x[state] = normal(gather(0j, x[state], factors[group[state]]))
+        x[state] = stored(gather(0.0, x[state], factors[group[state]]), wide)

@@ -9,7 +9,7 @@ import numpy as np
 from stochmodel.markov.linear.multilevel import GOAL, Stalled, balance
 from stochmodel.markov.linear.network import Links, Network
 from stochmodel.markov.structure import Structure
-from stochmodel.markov.wide import Floats, Ints, Wide
+from stochmodel.markov.wide import Wide
 
 _ROUNDS = 100
 
@@ -52,7 +52,7 @@ class IteratedClass:
 
     @cached_property
     def _stationary(self) -> Wide:
-        law, self.residual = balance(Network.of(len(self.states), [Links(*self._moves())]))
+        law, self.residual = balance(Network.of(len(self.states), [self._links()]))
         return law
 
     @cached_property
@@ -67,26 +67,21 @@ class IteratedClass:
         if not b.sign.any():
             return b
         size, weights = len(b), self._times if backwards else self._weights
-        sources, targets, rates = self._moves()
-        inner = (
-            Links(targets, sources, rates, weights) if backwards else Links(sources, targets, rates, weights)
-        )
         leak = Wide.of(np.ones(size)) if backwards else self._leak
         entering = b if weights is None else b * weights
         total = entering.sum()
         leaky, entered = (np.flatnonzero(x.sign > 0).astype(np.int32) for x in (leak, b))
-        network = Network.of(
-            size + 1,
-            [
-                inner,
-                Links(leaky, np.full_like(leaky, size), leak[leaky]),
-                Links(np.full_like(entered, size), entered, entering[entered] / total),
-            ],
+        outer = (
+            Links(leaky, np.full_like(leaky, size), leak[leaky]),
+            Links(np.full_like(entered, size), entered, entering[entered] / total),
         )
-        del sources, targets, rates, inner  # a copy of the moves would raise the peak of memory
+        network = Network.of(size + 1, [self._links(weights, backwards), *outer])
         law, residual = balance(network, self._guesses.get(backwards))
         self._guesses[backwards], self.residual = law, max(self.residual, residual)
         return law[:size] * (total / law[size])
 
-    def _moves(self) -> tuple[Ints, Ints, Floats]:
-        return self._structure.moves_within(self.states)
+    def _links(self, weights: Wide | None = None, backwards: bool = False) -> Links:
+        sources, targets, rates = self._structure.moves_within(self.states)
+        if backwards:
+            sources, targets = targets, sources
+        return Links(sources, targets, rates if weights is None else weights[targets] * rates)

@@ -1,6 +1,6 @@
 """The stationary law of a large chain, by multilevel aggregation (Horton and Leutenegger, 1994).
 
-A cycle only adds, multiplies and divides positive wide numbers. So, as in elimination, the error of each
+A cycle only adds, multiplies and divides positive numbers. So, as in elimination, the error of each
 value is relative to that value, and a flow of 1e-100 between two parts of the chain is not lost in rounding.
 """
 
@@ -12,8 +12,8 @@ import numpy as np
 
 from stochmodel.errors import RunError
 from stochmodel.markov.linear.aggregation import Aggregation
-from stochmodel.markov.linear.network import Network
-from stochmodel.markov.wide import Floats, Packed, Wide
+from stochmodel.markov.linear.network import Network, Numbers
+from stochmodel.markov.wide import Floats, Wide
 
 GOAL = 1e-10
 MOST_CYCLES = 1000
@@ -43,23 +43,44 @@ def balance(network: Network, guess: Wide | None = None) -> tuple[Wide, float]:
     flows, and the change in a cycle. The first alone can be tiny while the answer is far off. The second
     also has the imbalance of every group on every level, and is about as large as the error.
     """
-    x = (Wide.of(1.0) / Wide(network.exits) if guess is None else guess.copy()).packed
+    x = np.ones(network.size, network.exits.dtype) if guess is None else network.numbers(guess)
+    with np.errstate(all="ignore"):
+        try:
+            return _iterate(network, x)
+        except _OutOfRange as error:
+            network.widen()
+            return _iterate(network, Wide.of(error.last).packed)
+
+
+class _OutOfRange(Exception):
+    """Floats no longer hold the unknowns. `last` is an iterate that they did hold."""
+
+    def __init__(self, last: Floats) -> None:
+        self.last = last
+
+
+def _iterate(network: Network, start: Numbers) -> tuple[Wide, float]:
+    x, wide = start.copy(), network.wide
     for _ in range(2):
         network.smooth(x)
+    if not network.holds(x):
+        raise _OutOfRange(start)
     excess, least, idle, cycles = _EXCESS, math.inf, 0, 0
     while True:
         # The groups suit the flows of `base`. The unknowns are the logarithms of x over it.
-        base, top, mixer, logs = Wide(x), _Level(network), _Anderson(network.size), np.zeros(network.size)
+        base, top, mixer, logs = x, _Level(network), _Anderson(network.size), np.zeros(network.size)
         for done in range(1, _ROUND + 1):
-            x = base.times_exp(logs).packed
+            last, x = x, Wide(base).times_exp(logs).packed if wide else base * np.exp(logs)
             top.cycle(x, excess)
-            image = Wide(x).log_over(base)
-            image -= (image - logs).mean()
+            if not network.holds(x):
+                raise _OutOfRange(last)
+            image = Wide(x).log_over(Wide(base)) if wide else np.log(x / base)
             step = image - logs
-            change, drift = float(np.abs(step).max()), float(np.ptp(image))
-            stale = drift > _DRIFT
+            image -= (shift := step.mean())
+            step -= shift
+            change, stale = float(np.maximum(step.max(), -step.min())), np.ptp(image) > _DRIFT
             if change <= GOAL and not stale and (imbalance := network.residual(x)) <= GOAL:
-                return Wide(x), max(change, imbalance)
+                return Wide(x) if wide else Wide.of(x), max(change, imbalance)
             least, idle = (change, 0) if change < 0.8 * least else (least, idle + 1)
             cycles += 1
             if cycles >= MOST_CYCLES or idle >= _PATIENCE or math.isnan(change):
@@ -79,19 +100,22 @@ class _Level:
         self._network = network
         self._below: tuple[Aggregation, _Level] | None = None
 
-    def cycle(self, x: Packed, excess: float) -> None:
+    def cycle(self, x: Numbers, excess: float) -> None:
         network = self._network
         if network.size <= _DENSE_STATES:
             network.eliminate(x)
             return
         network.smooth(x)
         if self._below is None:
+            if not network.holds(x):  # the level above finds out too
+                x[:] = np.nan
+                return
             groups = Aggregation(network, x)
             self._below = groups, _Level(groups.coarse)
         (groups, below), coarse = self._below, self._below[0].coarse
         if coarse.size > 1:
             groups.restrict(x)
-            factors = np.ones(coarse.size, complex)
+            factors = np.ones(coarse.size, x.dtype)
             twice = coarse.size > _DENSE_STATES and _TWICE * coarse.work < network.work
             for _ in range(1 + twice):
                 below.cycle(factors, excess)

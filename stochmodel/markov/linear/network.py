@@ -1,4 +1,9 @@
-"""The balance equations of an irreducible chain, stored by the moves into each state."""
+"""The balance equations of an irreducible chain, stored by the moves into each state.
+
+The numbers are floats while those suffice, which is twice as quick, and wide otherwise. Each loop is written
+for wide numbers. With `wide=None` it is compiled for floats, whose `imag` is 0, and the exponents fold away.
+Indices are made unsigned where that spares a test for each move.
+"""
 
 from __future__ import annotations
 
@@ -8,29 +13,35 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stochmodel.markov.wide import BITS, Floats, Ints, Packed, Wide, add_product, divide, normal, pack
+from stochmodel.markov.wide import BITS, Floats, Ints, Wide, add_product, divide, normal
 from stochmodel.native.jit import inlined, lean_loop
+
+Numbers = NDArray[Any]  # floats, or packed wide numbers
+
+# Floats serve while the rates and the unknowns are within these factors of 1, so that no flow underflows.
+_PLAIN_RATES = 1e100
+_PLAIN_VALUES = 1e150
 
 
 class Links(NamedTuple):
-    """Moves between different states. With `weights`, each rate is multiplied by that of its target."""
+    """Moves between different states."""
 
     sources: Ints
     targets: Ints
     rates: Floats | Wide
-    weights: Wide | None = None
 
 
 class Network:
-    """The moves into state i are `starts[i] : starts[i + 1]`. All numbers are wide, and positive.
+    """The moves into state i are `starts[i] : starts[i + 1]`, and every rate is positive.
 
-    The unknowns x balance when x[i] * exits[i] is the sum of x[sources] * rates over those moves. The loops
-    index with unsigned integers, which spares a test for each move.
+    The unknowns x balance when x[i] * exits[i] is the sum of x[sources] * rates over those moves.
     """
 
-    def __init__(self, starts: Ints, sources: Ints) -> None:
-        self.starts, self.sources, self.size = starts, sources, len(starts) - 1
-        self.rates, self.exits = np.zeros(len(sources), complex), np.zeros(self.size, complex)
+    def __init__(self, starts: Ints, sources: Ints, wide: bool | None) -> None:
+        self.starts, self.sources, self.size, self.wide = starts, sources, len(starts) - 1, wide
+        kind = complex if wide else float
+        self.rates: Numbers = np.empty(len(sources) + 1, kind)  # the last takes what belongs to no move
+        self.exits: Numbers = np.empty(self.size, kind)
         self.work = self.work_of(self.size, len(sources))
 
     @staticmethod
@@ -40,42 +51,61 @@ class Network:
 
     @staticmethod
     def of(size: int, parts: Sequence[Links]) -> Network:
-        starts, none = np.zeros(size + 1, np.int64), np.empty(0)
+        starts = np.zeros(size + 1, np.int64)
         for part in parts:
             _count(part.targets, starts[1:])
         np.cumsum(starts, out=starts)
-        network, cursor = Network(starts, np.empty(starts[-1], np.int32)), starts[:-1].copy()
-        for sources, targets, rates, weights in parts:
-            m, e = (
-                (rates.packed.real.copy(), rates.packed.imag.copy())
-                if isinstance(rates, Wide)
-                else (rates, none)
-            )
-            factors = Wide.of(none if weights is None else weights).packed
-            _place(sources, targets, m, e, factors, cursor, network.sources, network.rates)
+        rates = [part.rates.floats() if isinstance(part.rates, Wide) else part.rates for part in parts]
+        wide = None if all(_within(own, _PLAIN_RATES) for own in rates) else True
+        network, cursor = Network(starts, np.empty(starts[-1], np.int32), wide), starts[:-1].copy()
+        for part, plain in zip(parts, rates, strict=True):
+            own = Wide.of(part.rates).packed if wide else plain
+            _place(part.sources, part.targets, own, cursor, network.sources, network.rates)
         network.sum_exits()
         return network
 
+    def numbers(self, x: Wide) -> Numbers:
+        """Unknowns in this network's kind of number. It turns wide if they need that."""
+        if not self.wide and not self.holds(x.floats()):
+            self.widen()
+        return x.packed.copy() if self.wide else x.floats()
+
+    def holds(self, x: Numbers) -> bool:
+        return bool(self.wide) or _within(x, _PLAIN_VALUES)
+
+    def widen(self) -> None:
+        self.rates[-1] = 0
+        self.rates, self.exits, self.wide = Wide.of(self.rates).packed, Wide.of(self.exits).packed, True
+
     def sum_exits(self) -> None:
-        _sum_exits(self.sources, self.rates, self.exits)
+        _sum_exits(self.sources, self.rates, self.exits, self.wide)
 
-    def smooth(self, x: Packed) -> None:
+    def smooth(self, x: Numbers) -> None:
         """Symmetric Gauss-Seidel: balance each state in turn, forwards and then backwards."""
-        _smooth(self.starts, self.sources, self.rates, self.exits, x)
+        _smooth(self.starts, self.sources, self.rates, self.exits, x, self.wide)
 
-    def shares(self, x: Packed) -> NDArray[Any]:
+    def shares(self, x: Numbers) -> NDArray[Any]:
         """Each move's share of the flow into its target."""
         shares = np.empty(len(self.sources), np.float32)
-        _shares(self.starts, self.sources, self.rates, x, shares)
+        _shares(self.starts, self.sources, self.rates, x, shares, self.wide)
         return shares
 
-    def residual(self, x: Packed) -> float:
-        """The largest imbalance of a state, relative to its own flow."""
-        return _residual(self.starts, self.sources, self.rates, self.exits, x)
+    def log_flows(self, x: Numbers) -> Floats:
+        """The binary logarithm of the flow out of each state."""
+        return Wide(x).log2() + Wide(self.exits).log2() if self.wide else np.log2(x * self.exits)
 
-    def eliminate(self, x: Packed) -> None:
+    def residual(self, x: Numbers) -> float:
+        """The largest imbalance of a state, relative to its own flow."""
+        return _residual(self.starts, self.sources, self.rates, self.exits, x, self.wide)
+
+    def eliminate(self, x: Numbers) -> None:
         """Solve a small network outright."""
-        _eliminate(self.starts, self.sources, self.rates, np.zeros((self.size, self.size), complex), x)
+        table = np.zeros((self.size, self.size), x.dtype)
+        _eliminate(self.starts, self.sources, self.rates, table, x, self.wide)
+
+
+def _within(values: Floats, factor: float) -> bool:
+    return bool(values.min() >= 1 / factor and values.max() <= factor)
 
 
 @inlined
@@ -85,22 +115,44 @@ def gather(total: complex, a: complex, b: complex) -> complex:
 
 
 @inlined
-def _inflow(starts: Ints, sources: Ints, rates: Packed, x: Packed, state: int) -> complex:
+def stored(a: complex, wide: bool | None) -> complex:
+    """A float, or the normal form."""
+    if wide is None:
+        return a.real
+    return normal(a)
+
+
+@inlined
+def running(total: complex, wide: bool | None) -> complex:
+    """As `stored`, for a sum that is not yet complete."""
+    if wide is None:
+        return total.real
+    return total
+
+
+@inlined
+def quotient(a: complex, b: complex, wide: bool | None) -> complex:
+    if wide is None:
+        return a.real / b.real
+    return divide(a, normal(b))
+
+
+@inlined
+def _as_float(a: complex) -> float:
+    """Of a normal form; far from 1, only roughly."""
+    if a.imag == 0:
+        return a.real
+    return float(a.real * 2.0 ** (BITS * min(max(a.imag, -2), 1)))
+
+
+@inlined
+def _inflow(starts: Ints, sources: Ints, rates: Numbers, x: Numbers, state: int) -> complex:
     first = np.uint64(starts[state])
     a, b = x[np.uint32(sources[first])], rates[first]
     total = complex(a.real * b.real, a.imag + b.imag)
     for move in range(first + np.uint64(1), np.uint64(starts[state + 1])):
         total = add_product(total, x[np.uint32(sources[move])], rates[move])
     return total
-
-
-@inlined
-def _ratio(a: complex, b: complex) -> float:
-    """a / b as a float, held within about 1e-144 and 1e144."""
-    c = divide(a, b)
-    if c.imag == 0:
-        return c.real
-    return min(max(c.real * 2.0 ** (BITS * min(max(c.imag, -2), 2)), 1e-144), 1e144)
 
 
 @lean_loop
@@ -111,82 +163,78 @@ def _count(targets: Ints, counts: Ints) -> None:
 
 @lean_loop
 def _place(
-    sources: Ints,
-    targets: Ints,
-    mantissas: Floats,
-    exponents: Floats,
-    weights: Packed,
-    cursor: Ints,
-    placed_sources: Ints,
-    placed_rates: Packed,
+    sources: Ints, targets: Ints, rates: Numbers, cursor: Ints, placed_sources: Ints, placed_rates: Numbers
 ) -> None:
     for move in range(len(sources)):
-        target = targets[move]
-        rate = pack(mantissas[move], exponents[move] if len(exponents) else 0.0)
-        if len(weights):
-            rate = pack(rate.real * weights[target].real, rate.imag + weights[target].imag)
-        placed_sources[cursor[target]], placed_rates[cursor[target]] = sources[move], rate
-        cursor[target] += 1
+        place = cursor[targets[move]]
+        placed_sources[place], placed_rates[place] = sources[move], rates[move]
+        cursor[targets[move]] = place + 1
 
 
 @lean_loop
-def _sum_exits(sources: Ints, rates: Packed, exits: Packed) -> None:
+def _sum_exits(sources: Ints, rates: Numbers, exits: Numbers, wide: bool | None) -> None:
     for state in range(len(exits)):
         exits[state] = 0
     for move in range(len(sources)):
         source = np.uint32(sources[move])
-        rates[move] = rate = normal(rates[move])
-        exits[source] = gather(exits[source], rate, complex(1.0, 0.0))
+        rates[move] = rate = stored(rates[move], wide)
+        exits[source] = running(gather(exits[source], rate, 1.0), wide)
     for state in range(len(exits)):
-        exits[state] = normal(exits[state])
+        exits[state] = stored(exits[state], wide)
 
 
 @lean_loop
-def _smooth(starts: Ints, sources: Ints, rates: Packed, exits: Packed, x: Packed) -> None:
+def _smooth(
+    starts: Ints, sources: Ints, rates: Numbers, exits: Numbers, x: Numbers, wide: bool | None
+) -> None:
     for k in range(2 * len(x) - 1):
         state = k if k < len(x) else 2 * len(x) - 2 - k
-        total = _inflow(starts, sources, rates, x, state)
-        # The reciprocal does not wait for the sum, as a division would.
-        x[state] = normal(gather(0j, normal(total), complex(1 / exits[state].real, -exits[state].imag)))
+        total = stored(_inflow(starts, sources, rates, x, state), wide)
+        # A reciprocal does not wait for the sum, as a division would.
+        x[state] = stored(complex(total.real * (1 / exits[state].real), total.imag - exits[state].imag), wide)
 
 
 @lean_loop
-def _shares(starts: Ints, sources: Ints, rates: Packed, x: Packed, shares: Floats) -> None:
+def _shares(
+    starts: Ints, sources: Ints, rates: Numbers, x: Numbers, shares: Floats, wide: bool | None
+) -> None:
     for state in range(len(x)):
-        total = normal(_inflow(starts, sources, rates, x, state))
+        total = _inflow(starts, sources, rates, x, state)
         for move in range(starts[state], starts[state + 1]):
-            shares[move] = _ratio(gather(0j, x[sources[move]], rates[move]), total)
+            shares[move] = _as_float(quotient(gather(0.0, x[sources[move]], rates[move]), total, wide))
 
 
 @lean_loop
-def _residual(starts: Ints, sources: Ints, rates: Packed, exits: Packed, x: Packed) -> float:
+def _residual(
+    starts: Ints, sources: Ints, rates: Numbers, exits: Numbers, x: Numbers, wide: bool | None
+) -> float:
     worst = 0.0
     for state in range(len(x)):
-        balanced = divide(_inflow(starts, sources, rates, x, state), exits[state])
-        worst = max(worst, abs(_ratio(balanced, x[state]) - 1))
+        balanced = quotient(_inflow(starts, sources, rates, x, state), exits[state], wide)
+        worst = max(worst, abs(_as_float(quotient(balanced, x[state], wide)) - 1))
     return worst
 
 
 @lean_loop
-def _eliminate(starts: Ints, sources: Ints, rates: Packed, table: Packed, x: Packed) -> None:
+def _eliminate(
+    starts: Ints, sources: Ints, rates: Numbers, table: Numbers, x: Numbers, wide: bool | None
+) -> None:
     """Grassmann, Taksar and Heyman's algorithm. `table[i, j]` is the rate from i to j."""
-    one = complex(1.0, 0.0)
     for state in range(len(x)):
         for move in range(starts[state], starts[state + 1]):
-            table[sources[move], state] = gather(table[sources[move], state], rates[move], one)
+            table[sources[move], state] = running(gather(table[sources[move], state], rates[move], 1.0), wide)
     for k in range(len(x) - 1, 0, -1):
         pivot = 0j
         for j in range(k):
-            table[k, j] = normal(table[k, j])
-            pivot = gather(pivot, table[k, j], one)
+            table[k, j] = stored(table[k, j], wide)
+            pivot = gather(pivot, table[k, j], 1.0)
         for i in range(k):
-            table[i, k] = through = divide(table[i, k], normal(pivot))
+            table[i, k] = through = quotient(table[i, k], pivot, wide)
             for j in range(k if through.real else 0):
-                if table[k, j].real:
-                    table[i, j] = gather(table[i, j], through, table[k, j])
-    x[0] = one
+                table[i, j] = running(gather(table[i, j], through, table[k, j]), wide)
+    x[0] = 1
     for k in range(1, len(x)):
         total = 0j
         for i in range(k):
             total = gather(total, x[i], table[i, k])
-        x[k] = normal(total)
+        x[k] = stored(total, wide)

@@ -26,6 +26,7 @@ from stochmodel.markov.spaces.system import Memory, Sum, System
 from stochmodel.markov.wide import Floats
 
 NEVER = 1e300  # stands for the end of time in interval arithmetic
+_MOST_WEIGHED = 500  # rules or columns
 
 
 def own_memory(model: CompartmentModel) -> Memory:
@@ -103,10 +104,29 @@ class CompartmentSystem(System):
         effects = self.effects[:, : self.population]
         return bool(np.allclose(effects @ np.linalg.lstsq(effects, gain)[0], gain))
 
+    @cached_property
+    def _never_grows(self) -> bool:
+        """Whether no rule raises the number of individuals, or some other total with positive weights."""
+        effects = self.effects[:, : self.population]
+        if (effects.sum(axis=1) <= 0).all():
+            return True
+        effects = effects[(effects > 0).any(axis=1)]
+        if (effects >= 0).all(axis=1).any() or max(effects.shape) > _MOST_WEIGHED:
+            return False
+        # Alternate between the weights that are conserved and those that are at least 1.
+        conserve, weights = (
+            np.eye(self.population) - np.linalg.pinv(effects) @ effects,
+            np.ones(self.population),
+        )
+        for _ in range(300):
+            weights = conserve @ np.maximum(weights, 1)
+            if weights.min() > 0.01:
+                return bool(np.abs(effects @ weights).max() < 1e-9)
+        return False
+
     @property
     def is_bounded(self) -> bool:
-        shrinks = bool((self.effects[:, : self.population].sum(axis=1) <= 0).all())
-        return shrinks and super().is_bounded and all(map(self.follows_state, self.counters))
+        return self._never_grows and super().is_bounded and all(map(self.follows_state, self.counters))
 
     def can_grow(self, column: int, states: Floats) -> bool:
         if self.columns[column].kind != "count":

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from stochmodel import limits
 from stochmodel.markov.results import distinct
 from stochmodel.markov.spaces.space import (
-    MOST_MOVES,
     Box,
     Moves,
     Space,
@@ -59,7 +59,7 @@ class BatchSystem(System):
                 sources = (done + batch).astype(np.int32)[step.source]
                 found.append(Moves(sources, index.numbers(step.columns), step.rate, step.gains))
                 moves += len(sources)
-                if moves > MOST_MOVES:
+                if moves > limits.MOVES:
                     raise too_many_moves(done + int(batch[-1]) + 1)
             done += len(states)
         initial = np.bincount(roots, weights, done).astype(float)

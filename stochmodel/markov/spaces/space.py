@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from stochmodel import limits
 from stochmodel.errors import LimitError
 from stochmodel.expr.terms import Term
 from stochmodel.markov.chain import Chain, Labels
@@ -20,15 +21,13 @@ from stochmodel.markov.wide import Floats, Ints, Mask
 if TYPE_CHECKING:
     from stochmodel.markov.spaces.system import System
 
-MOST_MOVES = 120_000_000
-_MOST_CELLS = 200_000_000  # states x columns
 _SORTED_UP_TO = 5000
 SIMULATE = "simulate the model with `stochmodel run`"
 
 
 def room(most: int, columns: int) -> int:
     """How many states may be listed: `most`, or fewer if each is large."""
-    return min(most, _MOST_CELLS // columns, 2**31 - 2)
+    return min(most, limits.STATE_CELLS // columns, 2**31 - 2)
 
 
 def too_many_states(most: int, columns: int) -> LimitError:
@@ -41,7 +40,7 @@ def too_many_states(most: int, columns: int) -> LimitError:
 
 
 def too_many_moves(states: int) -> LimitError:
-    message = f"the first {states:,} states have more than {MOST_MOVES:,} moves between them"
+    message = f"the first {states:,} states have more than {limits.MOVES:,} moves between them"
     return LimitError(message, hint=f"More would not fit in memory, whatever --max-states says: {SIMULATE}.")
 
 
