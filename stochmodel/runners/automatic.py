@@ -1,9 +1,9 @@
-"""Chooses between the vector kernel and the dependency graph, from the model alone."""
+"""Chooses among the vector kernel, the general loop and the dependency graph, from the model alone."""
 
 from __future__ import annotations
 
 from stochmodel.compiler.draws import Block
-from stochmodel.compiler.model import CompartmentModel
+from stochmodel.compiler.model import CompartmentModel, Feature
 from stochmodel.expr.terms import in_order
 from stochmodel.runners.base import Job, Pulse, Runner, Runs
 from stochmodel.runners.direct import DirectRunner
@@ -12,10 +12,13 @@ from stochmodel.runners.direct import DirectRunner
 # the graph does the share that it must; and it takes about a second to compile for each 3,000.
 _SMALL, _HUGE = 1500, 12_000
 _SPARSE_SHARE = 0.05
+# The general loop also does them all, but for one run at a time.
+_SMALL_FOR_LOOP, _SHARE_FOR_LOOP = 400, 0.3
+_BEYOND_KERNEL = frozenset({Feature.TIMED_RATES, Feature.TIMED_PATH, Feature.EVENTS})
 
 
 class AutomaticRunner(Runner):
-    """Gillespie's direct method either way. The number of runs has no say, as it must not change a run."""
+    """Gillespie's direct method in each case. The number of runs has no say, as it must not change a run."""
 
     title = DirectRunner.title
 
@@ -36,12 +39,17 @@ def _choose(job: Job) -> Runner:
         *filter(None, [model.stop]),
     ]
     size = sum(not term.is_constant for term in in_order(roots)) + len(model.variables)
-    if size > _SMALL:
+    fits_kernel = not _BEYOND_KERNEL & model.features.keys()
+    if size > (_SMALL if fits_kernel else _SMALL_FOR_LOOP):
         from stochmodel.runners.dependencies import Dependencies
 
-        dependencies = Dependencies(model)
-        if size > _HUGE or dependencies.share < _SPARSE_SHARE:
+        found = Dependencies(model)
+        if (size > _HUGE or found.share < _SPARSE_SHARE) if fits_kernel else found.share < _SHARE_FOR_LOOP:
             from stochmodel.runners.sparse import SparseRunner
 
-            return SparseRunner(job, dependencies)
-    return DirectRunner(job)
+            return SparseRunner(job, found)
+    if fits_kernel:
+        return DirectRunner(job)
+    from stochmodel.runners.general import GeneralRunner
+
+    return GeneralRunner(job)

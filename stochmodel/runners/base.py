@@ -25,6 +25,8 @@ Columns: TypeAlias = list[tuple[str, NDArray[Any]]]
 # in fractions too. It raises when the work is cancelled.
 Pulse: TypeAlias = Callable[[float], None]
 
+_HARDLY_BEGUN = 1e-6  # of a run
+
 
 @dataclass(frozen=True)
 class Job:
@@ -85,6 +87,8 @@ def firing_columns(model: Model, labels: Sequence[str], entries: Floats) -> Colu
 
 def too_many_events(job: Job, moment: Moment, *, can_leap: bool = True) -> LimitError:
     remedies = ["A population this large or busy calls for --method tau."] if can_leap else []
+    if job.schedule.until < math.inf and moment.time < _HARDLY_BEGUN * job.schedule.until:
+        remedies.append("Look for a huge rate, a tiny 'every' of an event, or a cycle of very short stays.")
     if job.schedule.until == math.inf:
         remedies.append("If the model never comes to rest, give it --until or a 'stop' condition.")
     remedies.append("To go on as it is, raise --max-events.")

@@ -12,7 +12,7 @@ import numpy as np
 
 from stochmodel.native.calls import call
 from stochmodel.native.jit import inlined, lean
-from stochmodel.runners.course import FUEL, INTEGRAL, Course, hold, look
+from stochmodel.runners.course import FUEL, INTEGRAL, UNFOLLOWED, Course, hold, look
 
 FOREVER = 1e300
 _MOST_PROBES = 1_000_000
@@ -93,9 +93,8 @@ def _follow(course: Course, now: float, later: float) -> None:
 def _range(course: Course, position: int, start: float, end: float) -> tuple[float, float]:
     course.control[FUEL] -= 1
     call(course.watch_bounds, course.state, course.inputs, start, end, course.scratch)
-    return course.scratch[2 * (course.switches + position)], course.scratch[
-        2 * (course.switches + position) + 1
-    ]
+    low = 2 * (course.switches + position)
+    return course.scratch[low], course.scratch[low + 1]
 
 
 @lean
@@ -120,6 +119,7 @@ def _climb(course: Course, position: int, now: float, last: float) -> None:
             peak, trial = course.tracked[tracker], min(max(best + step, now), last)
             look(course, trial)
             best, step = (trial, 2 * step) if course.tracked[tracker] > peak else (best, -step / 2)
+    _give_up(course, position)
 
 
 @lean
@@ -142,4 +142,10 @@ def _area(course: Course, position: int, start: float, later: float) -> float:
             piece = _range(course, position, time, time)[0] * _WEIGHTS[k] * (end - start) / 2
             area, size = area + piece, size + abs(piece)
         start, width = end, 2 * width
+    _give_up(course, position)
     return math.nan
+
+
+@inlined
+def _give_up(course: Course, position: int) -> None:
+    course.control[UNFOLLOWED], course.control[FUEL] = course.timed[position] + 1, -1

@@ -36,7 +36,8 @@ DONE, PAUSED, BAD_RATE, TOO_MANY_STEPS = map(int, Status)
 GOING, OVERFLOW, UNRESOLVED, BAD_EVENT, CASCADE, OWN_STATUS = range(len(Status), len(Status) + 6)
 
 # Entries of `control`. RUN counts within the block, STEPS against --max-events; CULPRIT is for a fault.
-RUN, RUNNING, STEPS, RECORDED, LOGGED, FUEL, CULPRIT = range(7)
+# UNFOLLOWED is 0, or one more than the number of a tracker that was lost between two jumps.
+RUN, RUNNING, STEPS, RECORDED, LOGGED, FUEL, CULPRIT, UNFOLLOWED = range(8)
 # Entries of `clock`. EVENTS counts the jumps of this run, and DUE is the time of the next timed event.
 NOW, EVENTS, DUE = range(3)
 PEAK, PEAK_TIME, INTEGRAL, FIRST = range(4)

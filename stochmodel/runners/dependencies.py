@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial, reduce
 
 from stochmodel.compiler.model import CompartmentModel
 from stochmodel.expr import terms
 from stochmodel.expr.terms import ZERO, Term, apply
 from stochmodel.native.tape import Tape
+from stochmodel.runners.forcings import Forcings
 
 FAN = 4  # parts of each sum in the tree
 _HUB = 16  # a piece with more readers keeps one list of them for all branches, so that memory stays linear
@@ -17,25 +19,43 @@ _HUB = 16  # a piece with more readers keeps one list of them for all branches, 
 class Dependencies:
     """After branch j, run the pieces of `lists[k]` for each k of `lists_of_branch[j]`.
 
-    `children` lays out a complete tree of sums, level by level; its leaves are `branches`, padded with zeros.
+    `children` has the cells of a complete tree of sums below `total`, level by level; its leaves are
+    `branches`, padded with zeros. With `forcings` it sums upper bounds. `lows` then has the cell of each
+    branch's lower bound, `least` that of their least and `lowest_total` that of their sum.
+    `watched` are the trackers' terms, `stop` and the triggers, which read from cells all but t.
     """
 
     def __init__(self, model: CompartmentModel) -> None:
         table = model.branches
-        self.branches = _by_place(model)
+        self.branches, propensities = _by_place(model), [branch.propensity for branch in table]
+        timed = Forcings(propensities, len(model.variables))
         # A negative propensity becomes undefined, and so shows in the total.
-        checked = [terms.select(apply("ge", p, 0), p, terms.UNDEFINED) for p in (b.propensity for b in table)]
-        levels = [[checked[j] for j in self.branches]]
-        while len(levels) == 1 or len(levels[-1]) > 1:
-            levels.append([terms.total(levels[-1][k : k + FAN]) for k in range(0, len(levels[-1]), FAN)])
+        leaves = timed.highs or [terms.select(apply("ge", p, 0), p, terms.UNDEFINED) for p in propensities]
         nodes: list[Term] = []
-        for depth, level in enumerate(reversed(levels)):
+        for depth, level in enumerate(_tree([leaves[j] for j in self.branches], terms.total)):
             nodes += level + [ZERO] * (FAN**depth - len(level))
-        watched = [*(tracker.term for tracker in model.trackers), model.stop or ZERO]
-        roots, self.inputs = terms.hoist([*nodes, *watched])
-        self.tape = tape = Tape(roots, len(model.variables), len(self.inputs))
-        self.total, *self.children = tape.roots[: len(nodes)]
-        self.watched = tape.roots[len(nodes) :]
+        lows = [timed.lows[j] for j in self.branches] if timed.lows else [ZERO]
+        floors = [_tree(lows, join)[0][0] for join in (partial(reduce, partial(apply, "min")), terms.total)]
+        watched = [
+            *(tracker.term for tracker in model.trackers),
+            model.stop or ZERO,
+            *(event.when for event in model.events if event.when),
+        ]
+        held = [x for x in terms.in_order(watched, _is_timeless) if _is_timeless(x) and "state" in x.reads]
+
+        self.forcings, wanted = timed.ends, [*nodes, *floors, *timed.lows, *held]
+        roots, self.inputs = terms.hoist(wanted)
+        self.tape = tape = Tape(roots, len(model.variables) + len(timed.ends), len(self.inputs))
+        cell_of = dict(zip(wanted, tape.roots, strict=True))
+        self.total, *self.children = map(cell_of.__getitem__, nodes)
+        self.least, self.lowest_total, *self.lows = map(cell_of.__getitem__, [*floors, *timed.lows])
+
+        def from_cells(term: Term, args: list[Term]) -> Term:
+            if args:
+                return apply(term.op, *args, name=term.name)
+            return terms.leaf("state", cell_of[term]) if "state" in term.reads else term
+
+        self.watched = terms.fold(watched, from_cells, _is_timeless)
 
         self._readers: defaultdict[int, list[int]] = defaultdict(list)
         for number, piece in enumerate(tape.pieces):
@@ -76,6 +96,18 @@ class Dependencies:
         """Of the tape that an average branch runs."""
         pieces = sum(len(self.lists[k]) for lists in self.lists_of_branch for k in lists)
         return pieces / len(self.lists_of_branch) / len(self.tape.pieces)
+
+
+def _is_timeless(term: Term) -> bool:
+    return "time" not in term.reads
+
+
+def _tree(leaves: list[Term], join: Callable[[Sequence[Term]], Term]) -> list[list[Term]]:
+    """Its levels, from the root down to the leaves."""
+    levels = [leaves]
+    while len(levels) == 1 or len(levels[-1]) > 1:
+        levels.append([join(levels[-1][k : k + FAN]) for k in range(0, len(levels[-1]), FAN)])
+    return levels[::-1]
 
 
 def _by_place(model: CompartmentModel) -> list[int]:

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from stochmodel import limits
-from stochmodel.compiler.faults import Moment, bad_event, endless_cascade
 from stochmodel.compiler.model import CompartmentModel
-from stochmodel.errors import RunError
 from stochmodel.expr import terms
+from stochmodel.expr.distributions import WHOLE_ABSOLUTE, WHOLE_AT_MOST, WHOLE_RELATIVE
 from stochmodel.expr.evaluate import Floats
 from stochmodel.expr.terms import Term
 from stochmodel.native.calls import call
+from stochmodel.native.instants import occurrence
 from stochmodel.native.jit import inlined, lean
 from stochmodel.runners.course import (
     BAD_EVENT,
@@ -32,9 +32,9 @@ from stochmodel.runners.course import (
     log_jump,
     look,
 )
+from stochmodel.runners.graph import Graph, refresh
 from stochmodel.runners.looping import compressed, integers, padded
 
-MOST_AT_ONCE = 1000  # events at one time
 FIRED = -1  # a status that no loop returns
 
 
@@ -90,14 +90,6 @@ def make_interventions(model: CompartmentModel, addresses: Sequence[int], first_
     )
 
 
-def event_fault(status: int, moment: Moment, course: Course) -> RunError | None:
-    if status not in (BAD_EVENT, CASCADE):
-        return None
-    assert isinstance(moment.model, CompartmentModel)
-    event = moment.model.events[course.control[CULPRIT]]
-    return bad_event(event, moment) if status == BAD_EVENT else endless_cascade(event, moment)
-
-
 @inlined
 def arm(course: Course, events: Interventions) -> None:
     """Set the events up for a run that has just begun. A trigger that is true already has not turned true."""
@@ -112,18 +104,15 @@ def arm(course: Course, events: Interventions) -> None:
 
 
 @inlined
-def settle(course: Course, events: Interventions, now: float) -> int:
+def settle(course: Course, events: Interventions, graph: Graph | None, now: float) -> int:
     """After any change of the state or the time: look, fire the events, and end the run if it is over."""
-    stop = look(course, now)
-    if _is_pending(course, events, now):
-        status = FIRED
-        while status == FIRED:
-            status = _fire_next(course, events, now)
-        if status != GOING:
+    while True:
+        status = settle_singly(course, events, now)
+        if status != FIRED:
             return status
-        stop = look(course, now)
-    _end_if_over(course, now, stop)
-    return GOING
+        if graph is not None:  # noqa: SIM102  (numba drops the branch only if it tests nothing else)
+            if course.clock[DUE] > now:  # nothing reads the graph between timed events
+                refresh(course, graph)
 
 
 @inlined
@@ -135,7 +124,8 @@ def settle_singly(course: Course, events: Interventions, now: float) -> int:
         if status != GOING:
             return status
         stop = look(course, now)
-    _end_if_over(course, now, stop)
+    if stop or now >= course.until:
+        end_run(course, now, STOPPED if stop else REACHED_UNTIL)
     return GOING
 
 
@@ -145,12 +135,6 @@ def _is_pending(course: Course, events: Interventions, now: float) -> bool:
     for k in range(len(events.triggered)):
         turned |= condition(course, k) != bool(events.was_true[k])
     return bool(turned or course.clock[DUE] <= now)
-
-
-@inlined
-def _end_if_over(course: Course, now: float, stop: bool) -> None:
-    if stop or now >= course.until:
-        end_run(course, now, STOPPED if stop else REACHED_UNTIL)
 
 
 @lean
@@ -193,14 +177,15 @@ def _take_timed(course: Course, events: Interventions) -> int:
 def _fire(course: Course, events: Interventions, event: int, now: float) -> int:
     course.control[CULPRIT] = event
     events.fired[0] += 1
-    if events.fired[0] > MOST_AT_ONCE:
+    if events.fired[0] > limits.EVENTS_AT_ONCE + len(events.due):
         return CASCADE
     start, values = events.starts[event], events.values
     call(events.assignments[event], course.state, course.inputs, now, now, values)
     for k in range(events.starts[event + 1] - start):
         if events.targets[start + k] < events.compartments:
             whole = np.rint(values[k])
-            if not (0 <= whole <= limits.COUNT and abs(values[k] - whole) <= min(whole * 1e-12 + 1e-9, 1e-3)):
+            slack = min(whole * WHOLE_RELATIVE + WHOLE_ABSOLUTE, WHOLE_AT_MOST)
+            if not (0 <= whole <= limits.COUNT and abs(values[k] - whole) <= slack):
                 return BAD_EVENT
             values[k] = abs(whole)
         elif not math.isfinite(values[k]):
@@ -209,16 +194,3 @@ def _fire(course: Course, events: Interventions, event: int, now: float) -> int:
         course.state[events.targets[start + k]] = values[k]
     log_jump(course, now, events.first_label + event, 1.0)
     return FIRED
-
-
-@lean
-def occurrence(first: float, period: float, count: float) -> float:
-    """first + count * period, without the rounding error that would put 3 * 0.1 after the output time 0.3."""
-    time = first + count * period
-    if not 0 < time < math.inf:
-        return time
-    for scale in (np.rint(1 / period), 10.0 ** float(12 - math.floor(math.log10(time)))):
-        tidy: float = np.rint(time * scale) / scale
-        if abs(tidy - time) <= 5e-16 * time:
-            return tidy
-    return time

@@ -73,7 +73,7 @@ class LeapRunner(TableRunner):
             )
 
     def leap_workspace(self) -> tuple[Sizing, Leap]:
-        branches, variables = len(self.effects.starts) - 1, len(self.model.variables)
+        branches, variables = self.branches, len(self.model.variables)
         leap = Leap(padded(1, np.int64), padded(1), *map(padded, [branches, branches, variables, variables]))
         return self.terms.sizing(self.addresses, self.epsilon, self.job.tau), leap
 
@@ -88,16 +88,16 @@ def _advance(
     while shared.take_fuel(course):
         if not course.control[shared.RUNNING]:
             leap.exact_left[0], leap.last_length[0] = 0, math.inf
-            status = next_run(course, rates, events)
+            status = next_run(course, rates, events, None)
         elif leap.exact_left[0]:
             leap.exact_left[0] -= 1
-            status = exact_step(course, rates, effects, events)
+            status = exact_step(course, rates, effects, events, None)
         else:
             status = _try_leap(course, rates, effects, sizing, leap)
             if status == NO_LEAP:
                 leap.exact_left[0], status = EXACT_STEPS, shared.GOING
             elif status == shared.GOING:
-                status = settle(course, events, course.clock[shared.NOW])
+                status = settle(course, events, None, course.clock[shared.NOW])
         if status != shared.GOING:
             return status
     return shared.PAUSED

@@ -13,6 +13,7 @@ import numpy as np
 
 from stochmodel.compiler.draws import Block, initial_counts
 from stochmodel.compiler.faults import Moment, bad_transition
+from stochmodel.compiler.model import Model
 from stochmodel.errors import Place, RunError
 from stochmodel.expr import terms
 from stochmodel.expr.bounds import bounds, switches
@@ -42,6 +43,10 @@ def compressed(rows: Sequence[Sequence[Any]]) -> tuple[Integers, list[Any]]:
     return integers(accumulate(map(len, rows), initial=0)), list(chain.from_iterable(rows))
 
 
+def watched_terms(model: Model) -> list[Term]:
+    return [*(tracker.term for tracker in model.trackers), model.stop or terms.ZERO]
+
+
 class LoopRunner(Runner):
     """A subclass calls `compile` once, and gives its loop in `start`."""
 
@@ -56,19 +61,17 @@ class LoopRunner(Runner):
     def compile(
         self,
         *groups: Sequence[Term],
-        conditions: Sequence[Term] = (),
         more_switches: Sequence[Term] = (),
         spare: int = 0,
         watched: Sequence[Term] | None = None,
     ) -> list[int]:
-        """Compile lists of terms and return their addresses. `look` also evaluates `conditions`.
+        """Compile lists of terms and return their addresses.
 
         `next_change` also finds changes of `more_switches`. The state gets `spare` further entries.
-        `watched` stands in for the trackers' terms and `stop`, if the loop keeps their values itself.
+        `watched` is what `look` evaluates: `watched_terms` or stand-ins, then any conditions of the loop.
         """
         model = self.job.model
-        watched = watched or [*(tracker.term for tracker in model.trackers), model.stop or terms.ZERO]
-        watched = [*watched, *conditions]
+        watched = watched or watched_terms(model)
         moving = [term for term in switches([*watched, *more_switches]) if "time" in term.reads]
         timed = [
             i
@@ -79,7 +82,7 @@ class LoopRunner(Runner):
             moving, timed = [], []
         enclosed = list(chain.from_iterable(bounds([*moving, *(watched[i] for i in timed)])))
         self.functions = Functions(watched, enclosed, *groups)
-        self._watch = self.functions.addresses[0] if model.trackers or model.stop or conditions else 0
+        self._watch = self.functions.addresses[0] if model.stop or len(watched) > 1 else 0
         self._switches, self._timed, self._spare = len(moving), integers(timed), spare
         return self.functions.addresses[2:]
 
@@ -93,6 +96,8 @@ class LoopRunner(Runner):
         while True:
             control[shared.FUEL], started = self._fuel, time.perf_counter()
             status = advance()
+            if control[shared.UNFOLLOWED]:
+                raise self._unfollowed(control[shared.UNFOLLOWED] - 1)
             if job.firings:
                 self.write_log(course)
             if status == shared.DONE:
@@ -131,6 +136,11 @@ class LoopRunner(Runner):
             hint = "Simplify the conditions that read t, so that t appears once in each."
             return RunError(f"cannot tell when a condition in t changes, {moment}", file, hint)
         return bad_transition(moment)
+
+    def _unfollowed(self, number: int) -> RunError:
+        tracker = self.job.model.trackers[number]
+        message = f"this {tracker.kind}(...) swings with t too often between two jumps to be followed"
+        return RunError(message, tracker.place, "Shorten the run, or let it vary more slowly with t.")
 
     def _course(self, block: Block) -> Course:
         job, model, functions = self.job, self.job.model, self.functions

@@ -11,9 +11,6 @@ import numpy as np
 from numpy import uint64
 
 from stochmodel.compiler.draws import Block
-from stochmodel.compiler.faults import Moment
-from stochmodel.compiler.model import CompartmentModel
-from stochmodel.errors import RunError
 from stochmodel.expr.evaluate import Floats
 from stochmodel.expr.terms import Term
 from stochmodel.native.calls import call
@@ -23,19 +20,11 @@ from stochmodel.native.variates import Stream, seed_stream
 from stochmodel.runners import course as shared
 from stochmodel.runners.base import Job
 from stochmodel.runners.between import FOREVER
+from stochmodel.runners.compartments import CompartmentRunner
 from stochmodel.runners.course import Course, Integers
-from stochmodel.runners.interventions import (
-    Interventions,
-    arm,
-    event_fault,
-    event_terms,
-    make_interventions,
-    settle,
-    triggers,
-)
-from stochmodel.runners.looping import LoopRunner
+from stochmodel.runners.interventions import Interventions, arm, settle
 from stochmodel.runners.multinomial import ACTIVE, STOP, VALID, Draws, StepTerms, step
-from stochmodel.runners.network import Effects, make_effects
+from stochmodel.runners.network import Effects
 
 _ABREAST = 128
 # Runs that never end would all have to reach --max-events before one did, so long ones go one by one.
@@ -51,28 +40,23 @@ class Rank(NamedTuple):
     values: Floats
 
 
-class StepRunner(LoopRunner):
+class StepRunner(CompartmentRunner):
     """The chain binomial. All transitions of a step read the same state."""
 
     title = "exact simulation"
     counted = True
 
     def __init__(self, job: Job) -> None:
-        assert isinstance(job.model, CompartmentModel)
-        model = self.model = job.model
-        super().__init__(job, [*model.branch_names, *(event.name for event in model.events)])
-        self.terms, self.effects = StepTerms(model), make_effects(model)
-        further = self.further_terms()
-        addresses = self.compile(*further, self.terms.values, *event_terms(model), conditions=triggers(model))
-        self.further, self._addresses = addresses[: len(further)], addresses[len(further) :]
+        super().__init__(job)
+        self.terms = StepTerms(self.model)
+        *self.further, self._values = self.compile(*self.further_terms(), self.terms.values)
 
     def further_terms(self) -> list[list[Term]]:
         """Groups of terms that a subclass needs compiled. Their addresses are `further`."""
         return []
 
     def workspace(self) -> tuple[Draws, Effects, Interventions]:
-        events = make_interventions(self.model, self._addresses[1:], len(self.model.branches))
-        return self.terms.draws(self._addresses[0]), self.effects, events
+        return self.terms.draws(self._values), self.effects, self.interventions()
 
     def start(self, course: Course, block: Block) -> Callable[[], int]:
         model, (draws, _, events) = self.model, self.workspace()
@@ -94,9 +78,6 @@ class StepRunner(LoopRunner):
             return shared.PAUSED
 
         return advance
-
-    def fault(self, status: int, moment: Moment, course: Course) -> RunError:
-        return event_fault(status, moment, course) or super().fault(status, moment, course)
 
 
 @lean_loop
@@ -122,7 +103,7 @@ def _one_by_one(course: Course, draws: Draws, effects: Effects, events: Interven
             for slot in range(len(draws.fired)):
                 if draws.fired[slot]:
                     shared.log_jump(course, now, draws.branches[slot], draws.fired[slot])
-        status = settle(course, events, now)
+        status = settle(course, events, None, now)
         if status != shared.GOING:
             return status
         if course.control[shared.RUNNING]:

@@ -4,19 +4,21 @@ Thinning (Lewis and Shedler) proposes jumps at an upper bound of each propensity
 ratio of the true value to that bound. The bounds come from interval arithmetic over a window of time, so
 they hold however narrow a pulse is. The parts of the rates that read only t, the forcings, are bounded
 once for a window; a lower bound spares most jumps the true value.
+
+The loop of a large network passes a `Graph`, which keeps the sums up to date. The others pass None.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial, reduce
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
 from stochmodel.expr import terms
-from stochmodel.expr.bounds import Interval, bounds
 from stochmodel.expr.evaluate import Floats
 from stochmodel.expr.terms import Term, apply
 from stochmodel.native.calls import call
@@ -24,6 +26,8 @@ from stochmodel.native.jit import inlined, lean
 from stochmodel.native.variates import exponential, uniform
 from stochmodel.runners.between import FOREVER
 from stochmodel.runners.course import FUEL, STEPS, Course
+from stochmodel.runners.forcings import Forcings
+from stochmodel.runners.graph import Graph, descend, refresh
 from stochmodel.runners.looping import padded
 
 # Instead of a branch: nothing happens up to the time given; nothing ever can; a rate is not valid then.
@@ -47,31 +51,16 @@ class Rates(NamedTuple):
     window: Floats
 
 
-def _summed(values: Sequence[Term], lows: Sequence[Term]) -> list[Term]:
-    least = lows[0]
-    for low in lows[1:]:
-        least = apply("min", least, low)
-    return [*accumulate(values, initial=terms.ZERO), least, *values]
+def summed(values: Sequence[Term], lows: Sequence[Term] = ()) -> list[Term]:
+    """The layout of `Rates`. The least is that of `lows`, if there are any."""
+    return [*accumulate(values, initial=terms.ZERO), reduce(partial(apply, "min"), lows or values), *values]
 
 
 def rate_terms(propensities: Sequence[Term], variables: int) -> tuple[list[list[Term]], int]:
     """Three groups to compile, and the spare entries of the state in which they keep the forcings' bounds."""
-
-    def is_forcing(term: Term) -> bool:
-        return "time" in term.reads and "state" not in term.reads
-
-    forcings = list(filter(is_forcing, terms.in_order(propensities, closed=is_forcing)))
-    if not forcings:
-        return [_summed(propensities, propensities), [], []], 0
-    kept = [terms.leaf("state", variables + k) for k in range(2 * len(forcings))]
-    ranges = {forcing: Interval(*kept[2 * k : 2 * k + 2]) for k, forcing in enumerate(forcings)}
-    lows, highs = zip(*bounds(propensities, ranges), strict=True)
-    enclosing = [*_summed([apply("max", high, 0) for high in highs], lows), *lows, terms.total(lows)]
-    return [
-        _summed(propensities, propensities),
-        [end for pair in bounds(forcings) for end in pair],
-        enclosing,
-    ], len(kept)
+    timed = Forcings(propensities, variables)
+    enclosing = [*summed(timed.highs, timed.lows), *timed.lows, terms.total(timed.lows)] if timed.ends else []
+    return [summed(propensities), timed.ends, enclosing], len(timed.ends)
 
 
 def make_rates(count: int, addresses: Sequence[int], timed: bool) -> Rates:
@@ -110,8 +99,8 @@ def propensity(rates: Rates, branch: int) -> float:
 @inlined
 def enclose(course: Course, rates: Rates, start: float, end: float) -> None:
     """Bound the propensities from `start` to `end`, for `enclosure`."""
-    _open(course, rates, start, end)
-    call(rates.enclosing, course.state, course.inputs, start, end, rates.enclosed)
+    _open(course, rates, None, start, end)
+    _totals(course, rates, None)
 
 
 @inlined
@@ -120,9 +109,33 @@ def enclosure(rates: Rates, branch: int) -> tuple[float, float]:
 
 
 @inlined
-def _open(course: Course, rates: Rates, start: float, end: float) -> None:
+def _open(course: Course, rates: Rates, graph: Graph | None, start: float, end: float) -> None:
     rates.window[_START], rates.window[_END] = start, end
-    call(rates.forcings, course.state, course.inputs, start, end, course.state[course.grid.shape[1] :])
+    # Time cannot move within the shortest window, so a huge rate just after it would be proposed for ever.
+    last = end if end > np.nextafter(start, math.inf) else start
+    call(rates.forcings, course.state, course.inputs, start, last, course.state[course.grid.shape[1] :])
+    if graph is not None:
+        refresh(course, graph)
+
+
+@inlined
+def _totals(course: Course, rates: Rates, graph: Graph | None) -> tuple[float, float, float]:
+    """In the open window: the sum of the upper bounds, the least lower one, and the sum of the lower ones."""
+    if graph is not None:
+        return course.state[graph.total], course.state[graph.least], course.state[graph.lowest_total]
+    enclosed, count = rates.enclosed, rates.branches
+    call(rates.enclosing, course.state, course.inputs, 0.0, 0.0, enclosed)
+    return enclosed[count], enclosed[count + 1], enclosed[3 * count + 2]
+
+
+@inlined
+def _propose(course: Course, rates: Rates, graph: Graph | None, level: float) -> tuple[int, float, float]:
+    """The branch at a level of the upper bounds' running sum, the height within it, and its lower bound."""
+    if graph is not None:
+        branch, height = descend(course, graph, level)
+        return branch, height, course.state[graph.lows[branch]]
+    branch = _choose(rates.enclosed, rates.branches, level)
+    return branch, level - rates.enclosed[branch], enclosure(rates, branch)[0]
 
 
 @inlined
@@ -142,34 +155,43 @@ def _choose(sums: Floats, count: int, threshold: float) -> int:
 
 
 @inlined
-def next_jump(course: Course, rates: Rates, now: float, limit: float) -> tuple[float, int]:
+def next_jump(
+    course: Course, rates: Rates, graph: Graph | None, now: float, limit: float
+) -> tuple[float, int]:
     """The time and the branch of the next jump, if the state stays as it is. Nothing past `limit` counts."""
     if rates.forcings:
-        return _thin(course, rates, now, limit)
-    if not evaluate(course, rates, now):
+        return _thin(course, rates, graph, now, limit)
+    if graph is not None:
+        total = course.state[graph.total]
+    else:
+        total = rates.values[rates.branches] if evaluate(course, rates, now) else math.nan
+    if not total < math.inf:
         return now, INVALID
-    total = rates.values[rates.branches]
     if total == 0:
         return math.inf, NEVER
     time = now + exponential(course.stream) / total
-    return time, _choose(rates.values, rates.branches, uniform(course.stream) * total)
+    level = uniform(course.stream) * total
+    if graph is not None:
+        return time, descend(course, graph, level)[0]
+    return time, _choose(rates.values, rates.branches, level)
 
 
 @inlined
-def _thin(course: Course, rates: Rates, time: float, limit: float) -> tuple[float, int]:
-    window, enclosed, count = rates.window, rates.enclosed, rates.branches
+def _thin(course: Course, rates: Rates, graph: Graph | None, time: float, limit: float) -> tuple[float, int]:
+    window = rates.window
+    # With a graph, a proposal in doubt costs as much as many jumps.
+    looseness = _LOOSENESS if graph is None else 1 / rates.branches
     for tries in range(_TRIES):
         if tries:
             course.control[FUEL] -= 1
         if not window[_START] <= time < window[_END]:
-            _open(course, rates, time, max(time + window[_WIDTH], np.nextafter(time, math.inf)))
-        call(rates.enclosing, course.state, course.inputs, time, time, enclosed)
-        total, least, left = enclosed[count], enclosed[count + 1], window[_END] - time
-        slack = total - enclosed[3 * count + 2]
+            _open(course, rates, graph, time, max(time + window[_WIDTH], np.nextafter(time, math.inf)))
+        total, least, lowest_total = _totals(course, rates, graph)
+        left, slack = window[_END] - time, total - lowest_total
         doubtful = not (least >= 0 and total < math.inf)
         if doubtful and not evaluate(course, rates, time):
             return time, INVALID
-        loose = slack * left > _WASTE and slack > _LOOSENESS * total
+        loose = slack * left > _WASTE and slack > looseness * total
         if loose or (doubtful and not (total < math.inf and -least * left < _MISSED_DIP)):
             window[_WIDTH] = left / 2
             if time < time + left / 2 < window[_END]:
@@ -178,22 +200,20 @@ def _thin(course: Course, rates: Rates, time: float, limit: float) -> tuple[floa
             if not total < math.inf:  # no float lies inside this window
                 time = window[_END]
                 continue
-        if total == 0 and not doubtful and _is_over(course, rates, time):
+        if total == 0 and not doubtful and _is_over(course, rates, graph, time):
             return math.inf, NEVER
         end = time + left if total == 0 else window[_END]
         time = time + exponential(course.stream) / total if total > 0 else math.inf
         if time >= end:
             time = max(end, np.nextafter(window[_START], math.inf))
-            if slack * window[_WIDTH] < _WASTE / 4 or slack < _LOOSENESS / 2 * total:
+            if slack * window[_WIDTH] < _WASTE / 4 or slack < looseness / 2 * total:
                 window[_WIDTH] = 2 * max(window[_WIDTH], time - window[_START])
             window[_END] = -1.0
             if time >= FOREVER:
                 return math.inf, NEVER
         elif time <= limit:
-            threshold = uniform(course.stream) * total
-            branch = _choose(enclosed, count, threshold)
-            height = threshold - enclosed[branch]
-            if height < enclosure(rates, branch)[0]:
+            branch, height, low = _propose(course, rates, graph, uniform(course.stream) * total)
+            if height < low:
                 return time, branch
             if not evaluate(course, rates, time):
                 return time, INVALID
@@ -206,7 +226,8 @@ def _thin(course: Course, rates: Rates, time: float, limit: float) -> tuple[floa
 
 
 @lean
-def _is_over(course: Course, rates: Rates, now: float) -> bool:
+def _is_over(course: Course, rates: Rates, graph: Graph | None, now: float) -> bool:
     """Whether all propensities stay zero for good."""
-    enclose(course, rates, now, FOREVER)
-    return bool(rates.enclosed[rates.branches] == 0 and rates.enclosed[rates.branches + 1] >= 0)
+    _open(course, rates, graph, now, FOREVER)
+    total, least, _ = _totals(course, rates, graph)
+    return total == 0 and least >= 0

@@ -8,11 +8,12 @@ import numpy as np
 
 from stochmodel.expr.evaluate import Floats
 from stochmodel.native import variates
+from stochmodel.native.instants import ring_time
 from stochmodel.native.jit import inlined, lean
 from stochmodel.native.variates import Stream
 from stochmodel.runners.clocks import calendar as cells
 from stochmodel.runners.clocks import running
-from stochmodel.runners.clocks.calendar import COUNT, CURSOR, FEW, SPARE_CELLS, Calendar
+from stochmodel.runners.clocks.calendar import COUNT, CURSOR, SPARE_CELLS, Calendar
 from stochmodel.runners.clocks.layout import (
     AGE_LAW,
     BAD_LAW,
@@ -50,10 +51,7 @@ def enrol(course: Course, clocks: Clocks, calendar: Calendar, tables: Tables, to
     for touch in range(clocks.agenda[NEXT], clocks.agenda[LAST]):
         pool = clocks.touches[touch, 0]
         cells.share_losses(course, clocks, calendar, pool)
-        if (
-            running.missing(course, clocks, pool) > calendar.habits[pool, FEW]
-            or calendar.habits[pool, CURSOR]
-        ):
+        if cells.awaits_cohort(course, clocks, calendar, pool):
             status = _enrol_many(course, clocks, calendar, tables, tolerance, pool)
             if status != GOING:
                 return status
@@ -142,8 +140,8 @@ def _deposit(
             for row in range(rows):
                 mass = tails[ALL, row] - tails[ALL, row + 1]
                 if ages[row] == ages[row + 1] > 0 and mass > 0:
-                    start = max(running.ring_time(since, ages[row], age + ages[row]), now)
-                    finish = running.ring_time(now, ages[row], age + ages[row])
+                    start = max(ring_time(since, ages[row], age + ages[row]), now)
+                    finish = ring_time(now, ages[row], age + ages[row])
                     mass *= min(ages[row] / span, 1.0)
                     rung = variates.binomial(stream, own, mass / max(future, mass))
                     near = cells.add(calendar, clock, start, finish, rung, near)

@@ -62,6 +62,13 @@ def reset(calendar: Calendar) -> None:
 
 
 @inlined
+def awaits_cohort(course: Course, clocks: Clocks, calendar: Calendar, pool: int) -> bool:
+    """Whether a pool's newcomers are too many for individual clocks, or are partly in cells already."""
+    habits = calendar.habits
+    return bool(running.missing(course, clocks, pool) > habits[pool, FEW] or habits[pool, CURSOR])
+
+
+@inlined
 def has_cells(clocks: Clocks, calendar: Calendar, pool: int) -> bool:
     """If False, the loop must return NO_CELLS."""
     for clock in range(clocks.pools[pool, FIRST], clocks.pools[pool, END]):

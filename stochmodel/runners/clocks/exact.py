@@ -118,7 +118,7 @@ def move_on(
     """Make the next jump without a clock, unless `ring` comes first. `awaited` keeps the run from resting."""
     now, due = course.clock[shared.NOW], min(course.clock[shared.DUE], ring)
     limit = min(due, course.until)
-    time, branch = thinning.next_jump(course, rates, now, limit)
+    time, branch = thinning.next_jump(course, rates, None, now, limit)
     at_rest = (branch == NEVER or time == limit == math.inf) and due == math.inf
     awaited = at_rest and (awaited or running.any_may_ring(course, clocks, now))
     if time > limit:

@@ -27,14 +27,20 @@ def read_levels(course: Course, clocks: Clocks, first: int, end: int, age: float
 
 
 @inlined
-def winning_share(first: int, end: int, clock: int, before: Floats, after: Floats) -> float:
-    """A clock's share of the rings within a short stretch. Of two that are sure to ring, the first wins."""
-    total = 0.0
+def winning_share(first: int, end: int, clock: int, before: Floats, after: Floats, tied: bool) -> float:
+    """A clock's share of the rings within a short stretch.
+
+    With `tied` the stretch is one instant, and of those that ring in it the first in the file wins.
+    """
+    own = total = 0.0
     for each in range(first, end):
-        if after[each] == math.inf:
+        gain = max(after[each] - before[each], 0.0)
+        if tied:
+            gain = (1 - total) * (1.0 if after[each] == math.inf else -math.expm1(-gain))
+        elif after[each] == math.inf:
             return 1.0 if each == clock else 0.0
-        total += max(after[each] - before[each], 0.0)
-    return float(max(after[clock] - before[clock], 0.0) / total) if total > 0 else 0.0
+        own, total = gain if each == clock else own, total + gain
+    return float(own / total) if total > 0 else 0.0
 
 
 @inlined

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
 from numpy import uint64
 
 from stochmodel.laws.layout import FAMILY, FIXED
 from stochmodel.laws.loop import FRESH, begin_laws, draw
 from stochmodel.native.calls import call
+from stochmodel.native.instants import ring_time
 from stochmodel.native.jit import inlined, lean
 from stochmodel.native.variates import uniform
 from stochmodel.runners.between import FOREVER
@@ -45,9 +45,6 @@ from stochmodel.runners.clocks.layout import (
     Clocks,
 )
 from stochmodel.runners.course import CULPRIT, FUEL, GOING, NOW, PAUSED, RUN, Course
-
-# Decimals, and thirds, weeks, months and days of a year, are whole multiples of one over this.
-_TICKS = 9.0 * 7 * 13 * 73 * 10**5
 
 
 @lean
@@ -225,16 +222,6 @@ def duration(course: Course, clocks: Clocks, law: int, age: float) -> float:
     if math.isnan(stay):
         course.control[CULPRIT], clocks.entry[BAD_AGE] = law, age
     return stay
-
-
-@inlined
-def ring_time(entered: float, left: float, stay: float) -> float:
-    """entered + left, without the rounding error that would end three stays of 0.1 after the time 0.3."""
-    time = entered + left
-    ticks = np.rint(time * _TICKS)
-    if abs(time * _TICKS - ticks) <= (entered + stay) * (1e-15 * _TICKS) and ticks < 2.0**49:
-        return max(float(ticks / _TICKS), entered)
-    return time
 
 
 @inlined

@@ -108,10 +108,8 @@ def _cut(
             partly = -alive * math.expm1(level - read_levels(course, clocks, first, end, age + inner, within))
             error = 0.0
             for law in range(first, end):
-                early, whole = (
-                    winning_share(first, end, law, before, within),
-                    winning_share(first, end, law, before, after),
-                )
+                early = winning_share(first, end, law, before, within, False)
+                whole = winning_share(first, end, law, before, after, False)
                 error += abs(partly * early - PROBE * mass * whole)
             if (
                 mass > MOST_MASS
@@ -128,7 +126,7 @@ def _cut(
         if mass == 0 and idle:
             rows -= 1
         for law in range(first, end):
-            tables.tails[law, ALL, rows] = mass * winning_share(first, end, law, before, after)
+            tables.tails[law, ALL, rows] = mass * winning_share(first, end, law, before, after, is_point)
         ages[rows + 1], rows, idle = right, rows + 1, mass == 0
         copy_levels(first, end, after, before)
         left, level, width = right, reached, 2 * width

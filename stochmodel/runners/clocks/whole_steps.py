@@ -18,7 +18,7 @@ from stochmodel.native import variates
 from stochmodel.native.jit import inlined, lean
 from stochmodel.runners.clocks import calendar as cells
 from stochmodel.runners.clocks import running
-from stochmodel.runners.clocks.calendar import CURSOR, FEW, Calendar
+from stochmodel.runners.clocks.calendar import CURSOR, Calendar
 from stochmodel.runners.clocks.layout import BAD_LAW, BANKED, END, FIRST, LAST, NEXT, NO_CELLS, Clocks
 from stochmodel.runners.clocks.races import copy_levels, read_levels, winning_share
 from stochmodel.runners.course import FUEL, GOING, NOW, PAUSED, Course
@@ -47,10 +47,7 @@ def enrol(course: Course, clocks: Clocks, calendar: Calendar, memo: Memo) -> int
     for touch in range(clocks.agenda[NEXT], clocks.agenda[LAST]):
         pool = clocks.touches[touch, 0]
         cells.share_losses(course, clocks, calendar, pool)
-        if (
-            running.missing(course, clocks, pool) > calendar.habits[pool, FEW]
-            or calendar.habits[pool, CURSOR]
-        ):
+        if cells.awaits_cohort(course, clocks, calendar, pool):
             if running.ages_differ(clocks, pool):
                 status = _tally(course, clocks, calendar, pool)
             else:
@@ -175,11 +172,12 @@ def _weigh(course: Course, clocks: Clocks, memo: Memo, first: int, end: int, age
         for clock in range(first, end):
             chance = -math.expm1(before[clock] - after[clock])
             some, overlap = some + chance, overlap + some * chance
-        if alive * overlap > allowed and left >= 0 and width > 1e-15 * last:
+        tied = alive * overlap > allowed or left < 0
+        if tied and left >= 0 and width > 1e-15 * last:
             width /= 2
             continue
         for clock in range(first, end):
-            share = winning_share(first, end, clock, before, after)
+            share = winning_share(first, end, clock, before, after, tied)
             memo.wins[clock, column] -= alive * math.expm1(level - reached) * share
         copy_levels(first, end, after, before)
         left, level, width = right, reached, width * 1.25

@@ -130,7 +130,7 @@ def _next_jump(course: Course, plan: Plan, herd: Herd, rates: Rates) -> tuple[in
         return GOING, NONE, NONE
     planned = min(due, herd.reading[0])
     limit = min(planned, course.until)
-    time, branch = thinning.next_jump(course, rates, now, limit) if due > now else (now, NOTHING)
+    time, branch = thinning.next_jump(course, rates, None, now, limit) if due > now else (now, NOTHING)
     at_rest = (branch == NEVER or time == limit == math.inf) and planned == math.inf
     if time > limit:
         time, branch = limit, NOTHING

@@ -1,0 +1,49 @@
+"""What the loops over a compartment model share: its effects and its events."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from stochmodel.compiler.faults import Moment, bad_event, endless_cascade
+from stochmodel.compiler.model import CompartmentModel
+from stochmodel.errors import RunError
+from stochmodel.expr.terms import Term
+from stochmodel.runners.base import Job
+from stochmodel.runners.course import BAD_EVENT, CASCADE, CULPRIT, Course
+from stochmodel.runners.interventions import Interventions, event_terms, make_interventions, triggers
+from stochmodel.runners.looping import LoopRunner, watched_terms
+from stochmodel.runners.network import make_effects
+
+
+class CompartmentRunner(LoopRunner):
+    """The log's labels are the branches, then the events."""
+
+    def __init__(self, job: Job) -> None:
+        assert isinstance(job.model, CompartmentModel)
+        model = self.model = job.model
+        super().__init__(job, [*model.branch_names, *(event.name for event in model.events)])
+        self.effects, self.branches = make_effects(model), len(model.branches)
+
+    def compile(
+        self,
+        *groups: Sequence[Term],
+        more_switches: Sequence[Term] = (),
+        spare: int = 0,
+        watched: Sequence[Term] | None = None,
+    ) -> list[int]:
+        """Compiles the events too. What is watched ends with their triggers."""
+        watched = watched or [*watched_terms(self.model), *triggers(self.model)]
+        addresses = super().compile(
+            *groups, *event_terms(self.model), more_switches=more_switches, spare=spare, watched=watched
+        )
+        self._events = addresses[len(groups) :]
+        return addresses[: len(groups)]
+
+    def interventions(self) -> Interventions:
+        return make_interventions(self.model, self._events, self.branches)
+
+    def fault(self, status: int, moment: Moment, course: Course) -> RunError:
+        if status not in (BAD_EVENT, CASCADE):
+            return super().fault(status, moment, course)
+        event = self.model.events[course.control[CULPRIT]]
+        return bad_event(event, moment) if status == BAD_EVENT else endless_cascade(event, moment)

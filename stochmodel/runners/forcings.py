@@ -1,0 +1,29 @@
+"""The parts of the rates that read t alone, and bounds on the rates over a window of time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from stochmodel.expr import terms
+from stochmodel.expr.bounds import Interval, bounds
+from stochmodel.expr.terms import Term, apply
+
+
+def _is_forcing(term: Term) -> bool:
+    return "time" in term.reads and "state" not in term.reads
+
+
+class Forcings:
+    """`ends` bound each forcing over a window, and are kept in the state after the model's `variables`.
+
+    `lows` and `highs` bound each propensity in terms of those entries. All are empty if no rate reads t.
+    """
+
+    def __init__(self, propensities: Sequence[Term], variables: int) -> None:
+        forcings = list(filter(_is_forcing, terms.in_order(propensities, closed=_is_forcing)))
+        self.ends = [end for pair in bounds(forcings) for end in pair]
+        kept = [terms.leaf("state", variables + k) for k in range(len(self.ends))]
+        ranges = {forcing: Interval(*kept[2 * k : 2 * k + 2]) for k, forcing in enumerate(forcings)}
+        enclosed = bounds(propensities, ranges) if forcings else []
+        self.lows = [low for low, _ in enclosed]
+        self.highs = [apply("max", high, 0) for _, high in enclosed]
