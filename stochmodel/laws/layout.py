@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from stochmodel.expr.evaluate import Floats
 
+# The loops compare these numbers, so the order matters: lengths, counts, a list, then expressions.
 FAMILIES = (
     "gamma",
     "exponential",
@@ -24,8 +25,11 @@ FAMILIES = (
     "survival",
     "hazard",
 )
-GAMMA, EXPONENTIAL, FIXED, UNIFORM, WEIBULL, PARETO, LOGNORMAL = range(7)
-BINOMIAL, POISSON, NEGATIVE_BINOMIAL, EMPIRICAL, SURVIVAL, HAZARD = range(7, 13)
+(
+    GAMMA, EXPONENTIAL, FIXED, UNIFORM, WEIBULL, PARETO, LOGNORMAL,
+    BINOMIAL, POISSON, NEGATIVE_BINOMIAL,
+    EMPIRICAL, SURVIVAL, HAZARD,
+) = range(len(FAMILIES))  # fmt: skip
 
 # Columns of `heads`. A law's values start at ARGS, with 1 if they are valid; there are COUNT more.
 # FUNCTION computes them, or an expression at an age; BOUNDS encloses a hazard. A tabulated expression

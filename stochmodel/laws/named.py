@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from stochmodel import limits
 from stochmodel.laws.layout import (
     BINOMIAL,
     EXPONENTIAL,
@@ -22,6 +23,9 @@ from stochmodel.native.jit import lean
 from stochmodel.native.variates import Stream
 
 _PRECISION = 1e-16
+# The series for a gamma law takes the root of its shape in terms, and loses the shape times the precision.
+# Past this shape, Wilson and Hilferty's normal law for the cube root is nearer: within 2e-9.
+_NEARLY_NORMAL = 3e6
 
 
 @lean
@@ -91,6 +95,12 @@ def _gamma_at(k: float, x: float) -> tuple[float, float]:
     """By the power series below the mean, and Legendre's continued fraction (Lentz's method) above it."""
     if x == 0:
         return 0.0, 0.0 if k > 1 else 1.0 if k == 1 else math.inf
+    if x == math.inf:
+        return -math.inf, 1.0
+    if k > _NEARLY_NORMAL:
+        root = math.expm1(math.log1p((x - k) / k) / 3)
+        log, rate = _normal_at(3 * math.sqrt(k) * (root + 1 / (9 * k)))
+        return log, rate * math.sqrt(k) * (1 + root) / x
     weight = k * math.log(x) - x - math.lgamma(k)
     if x < k + 1:
         term = total = 1 / k
@@ -114,7 +124,12 @@ def _gamma_at(k: float, x: float) -> tuple[float, float]:
 
 @lean
 def _lognormal_at(mu: float, sigma: float, age: float) -> tuple[float, float]:
-    z = (math.log(age) - mu) / sigma
+    log, rate = _normal_at((math.log(age) - mu) / sigma)
+    return log, rate / (sigma * age)
+
+
+@lean
+def _normal_at(z: float) -> tuple[float, float]:
     log_density = -z * z / 2 - math.log(math.tau) / 2
     if z < 0:
         log = math.log1p(-math.erfc(-z / math.sqrt(2)) / 2)
@@ -122,8 +137,8 @@ def _lognormal_at(mu: float, sigma: float, age: float) -> tuple[float, float]:
         log = math.log(math.erfc(z / math.sqrt(2)) / 2)
     else:  # Laplace's continued fraction
         rate = z + 1 / (z + 2 / (z + 3 / (z + 4 / (z + 5 / z))))
-        return log_density - math.log(rate), rate / (sigma * age)
-    return log, math.exp(log_density - log) / (sigma * age)
+        return log_density - math.log(rate), rate
+    return log, math.exp(log_density - log)
 
 
 @lean
@@ -145,7 +160,11 @@ def _count_log_survival(family: int, a: float, b: float, k: float) -> float:
         log = math.lgamma(j + b) - math.lgamma(b) + j * math.log(q) - b * math.log1p(a / b)
     log -= math.lgamma(j + 1)
     term = total = 1.0
+    terms = 0
     while term > total * _PRECISION and j > 0:
+        terms += 1
+        if terms > limits.LAW_ATOMS:
+            return math.nan
         term *= (p + q * j) / (j + 1) if k >= mean else j / (p + q * (j - 1))
         j += 1 if k >= mean else -1
         total += term

@@ -35,7 +35,6 @@ def fill(laws, state, ages, stream, out):
 @pytest.fixture(scope="module")
 def loop():
     compiled = lean_loop(fill).compiled
-    compiled._cache.disable()  # a cache beside this file would not notice a change in the laws
 
     def run(laws, ages):
         out = np.zeros((len(ages), 3))

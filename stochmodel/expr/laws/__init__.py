@@ -21,6 +21,7 @@ from stochmodel.expr.terms import Term
 
 __all__ = ["Law", "make_law", "telling_ages"]
 
+_NARROW = 1e-10  # sd over mean, below which too few floats lie within a law to integrate it
 _FAMILIES: Mapping[str, Callable[..., Law]] = {
     "exponential": named.Exponential,
     "uniform": lambda low, high: named.Uniform(low, high) if low < high else atomic.empirical(low),
@@ -78,7 +79,9 @@ def make_law(
 
 @lru_cache(maxsize=64)
 def _build(recipe: _Recipe) -> Law:
-    return _FAMILIES[recipe.family](*recipe.args)
+    law = _FAMILIES[recipe.family](*recipe.args)
+    is_narrow = recipe.family in ("gamma", "weibull", "lognormal") and law.sd < _NARROW * law.mean
+    return atomic.empirical(law.mean) if is_narrow else law
 
 
 def _in_age_alone(root: Term, constants: Vector, state: Vector, time: float) -> Term:

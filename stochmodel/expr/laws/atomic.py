@@ -7,10 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from stochmodel import limits
 from stochmodel.expr.evaluate import Floats
 from stochmodel.expr.laws.base import UNDERFLOW, InvalidLaw, Law
-
-MOST_ATOMS = 1_000_000
 
 
 class Atomic(Law):
@@ -87,8 +86,8 @@ def _count(
     """`ratio` is P(k + 1) / P(k). The atoms reach as far as a float can tell the survival from 0."""
     spread = 40 * math.sqrt(variance) + 200
     first, last = max(math.floor(mean - spread), 0), min(mean + spread + UNDERFLOW / decay, most)
-    if last - first > MOST_ATOMS:
-        cause = f"has more than {MOST_ATOMS:,} possible values, too many for a duration"
+    if last - first > limits.LAW_ATOMS:
+        cause = f"has more than {limits.LAW_ATOMS:,} possible values, too many for a duration"
         raise InvalidLaw("the count", cause, "Use a continuous law, such as gamma, or a larger unit of time.")
     ages = np.arange(first, math.floor(last) + 1, dtype=np.float64)
     return Atomic(ages, np.append(0, np.cumsum(np.log(ratio(ages[:-1])))), decay)
