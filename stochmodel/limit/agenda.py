@@ -5,18 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 
+from stochmodel import limits
 from stochmodel.compiler.faults import Moment, bad_event, endless_cascade
 from stochmodel.compiler.model import CompartmentModel
 from stochmodel.expr.evaluate import Floats, value_of
 from stochmodel.expr.terms import Term
 from stochmodel.limit.compiled import Bound
 from stochmodel.limit.flows import floored
+from stochmodel.native.instants import occurrence
 
-_MOST_AT_ONCE = 1000
 _ROUNDING = 1e-12
 
 
@@ -38,11 +38,8 @@ class Agenda:
         self.floors = floored(model)
         events = list(enumerate(model.events))
         self.due = {i: value_of(event.at, constants) for i, event in events if event.at}
-        self.series = {
-            i: (_fraction(self.due[i]), _fraction(value_of(event.every, constants)))
-            for i, event in events
-            if event.every
-        }
+        # Of each event that repeats: its first time, its period, and how often it has occurred.
+        self.series = {i: (self.due[i], value_of(e.every, constants), 0) for i, e in events if e.every}
         self.next = min(self.due.values(), default=math.inf)
         self.triggered = [i for i, event in events if event.when]
         self.was_true: list[float] | None = None
@@ -54,9 +51,9 @@ class Agenda:
             event = min(self.due, key=self.due.__getitem__)
             self.due[event] = math.inf
             if event in self.series:
-                last, period = self.series[event]
-                self.series[event] = last + period, period
-                self.due[event] = float(last + period)
+                first, period, count = self.series[event]
+                self.series[event] = first, period, count + 1
+                self.due[event] = occurrence(*self.series[event])
             self.next = min(self.due.values())
             yield event
 
@@ -72,7 +69,7 @@ class Agenda:
         moment = Moment(self.model, self.constants, state, now)
         self.at_once = self.at_once + 1 if now - self.last_time <= _ROUNDING * now else 1
         self.last_time = now
-        if self.at_once > _MOST_AT_ONCE:
+        if self.at_once > limits.EVENTS_AT_ONCE + len(self.model.events):
             raise endless_cascade(event, moment)
         after = state.copy()
         for (target, term), value in zip(event.assignments, self.assignments[index](now), strict=True):
@@ -81,9 +78,3 @@ class Agenda:
                 raise bad_event(replace(event, assignments=((target, term),)), moment)
             after[target] = max(value, 0.0) if is_count else value
         return after
-
-
-def _fraction(value: float) -> Fraction:
-    """Sums of fractions put the third event of every 0.1 on the output time 0.3."""
-    simple = Fraction(value).limit_denominator(10**6)
-    return simple if float(simple) == value else Fraction(value)

@@ -108,6 +108,17 @@ class Recorder:
         hint = "Give it --until or a 'stop' condition."
         return self.failure("the solution does not come to rest: it is still moving", now, state, hint)
 
+    def too_slow(self, now: float, state: Floats, steps: float) -> LimitError:
+        message = (
+            f"the solver would need about {steps:.0e} steps, past the limit of {self.task.max_steps:,}, "
+            f"to go on at its pace {self.moment(now, state)}"
+        )
+        hint = (
+            "Look for a tiny 'every' of an event, a very short stay or a fast swing in t. "
+            "Shorten the run with --until, or raise --max-events."
+        )
+        return LimitError(message, Place(self.model.source.document.label), hint)
+
     def out_of_steps(self, now: float, state: Floats) -> LimitError:
         message = f"reached the limit of {self.task.max_steps:,} steps {self.moment(now, state)}"
         return LimitError(message, Place(self.model.source.document.label), "Raise --max-events.")

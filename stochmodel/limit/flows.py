@@ -160,8 +160,7 @@ def most_derivatives(roots: Sequence[Term], size: int) -> int:
 
 
 def is_reversible(transition: Transition) -> bool:
-    branches = transition.branches
-    return len(branches) == 2 and branches[0].destination == branches[1].destination
+    return transition.signed and len(transition.branches) == 2
 
 
 def floored(model: CompartmentModel) -> NDArray[np.bool_]:

@@ -129,7 +129,7 @@ class Steps:
             state[:] = following[:-2]
             if now % _STEPS_PER_PULSE == 0:
                 task.progress(now)
-                if until == math.inf and now > MOST_ENDLESS_STEPS:
+                if until == math.inf and now > self.most_endless_steps():
                     raise recorder.restless(now, state)
 
     def settle(self, now: float) -> Floats:
@@ -153,6 +153,10 @@ class Steps:
 
     def complete(self, now: float, following: Floats) -> None:
         """Add to the next state what the draws alone do not give."""
+
+    def most_endless_steps(self) -> float:
+        """After which a run without `until` is given up."""
+        return MOST_ENDLESS_STEPS
 
     def is_idle(self, now: float) -> bool:
         """Whether nothing but the draws could still change the state."""

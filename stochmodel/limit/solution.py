@@ -27,6 +27,7 @@ _WORK_PER_PULSE = 64
 _WORK_PER_REVIEW = 40_000
 _MOST_ENDLESS_WORK = 200_000
 _LATEST = 1e60
+_VISIBLE = 1e-10  # a relative change, well above rounding
 
 
 @dataclass(frozen=True)
@@ -126,9 +127,7 @@ class Solution:
         if self.until == math.inf:
             counts = state[self.counts]
             if self.resting is None:
-                turnover = np.abs(changes[self.counts]) / np.maximum(counts, 1)
-                window = max(min(1 / turnover.max(), 1.0), self.memory_span())
-                self.resting = rest.Rest(counts, window, 10 * self.tolerances.rtol)
+                self.resting = rest.Rest(counts, self.first_window(changes), 10 * self.tolerances.rtol)
             elif now >= self.resting.window_end:
                 settled = self.resting.reached(now, counts, self.a_step_ago[self.counts])
                 if settled and free and not outlook.may_change(constants, state, now):
@@ -137,6 +136,14 @@ class Solution:
             if now > _LATEST:
                 raise self.recorder.restless(now, state)
         return None
+
+    def first_window(self, changes: Floats) -> float:
+        """For the test of rest. It must be long enough for the slowest of models to show a change."""
+        system, sizes = self.system, np.maximum(self.state[self.counts], 1)
+        window = max(min(1 / (np.abs(changes[self.counts]) / sizes).max(), 1.0), self.memory_span())
+        turnover = ((abs(system.effects) @ np.abs(self.field.flows))[self.counts] / sizes).max()
+        timed = system.outlook.may_wake(self.task.constants, self.state, self.now)
+        return float(window if timed or not turnover else max(window, _VISIBLE / turnover))
 
     def is_idle(self) -> bool:
         """Whether no clock is running."""
@@ -295,7 +302,7 @@ class Solution:
         """Judges the flows of the last call of the field, which must have been at this point."""
         flows = self.field.flows[: self.system.firings]
         np.maximum(self.largest_flows, flows, out=self.largest_flows)
-        return bool(flows.min() < 0) and self.is_negative(time, state, flows)
+        return bool(flows.min(initial=0) < 0) and self.is_negative(time, state, flows)
 
     def is_negative(self, time: float, state: Floats, flows: Floats | None = None) -> bool:
         # A rate that only tends to 0, as r * (K - X) does, dips below it by the solver's error.
@@ -314,7 +321,7 @@ class Solution:
 
     def fault(self, time: float, state: Floats) -> RunError:
         if not np.abs(state).max() < 1e50 * max(self.task.start.max(), 1):
-            return self.recorder.blow_up(self.now, self.state)
+            return self.breakdown()
         return bad_transition(self.recorder.moment(time, state))
 
     def breakdown(self) -> RunError:
@@ -336,8 +343,13 @@ class Solution:
         if self.work > self.task.max_steps:
             raise self.recorder.out_of_steps(self.now, self.state)
         if self.work - self.reviewed[0] >= _WORK_PER_REVIEW:
-            if self.now - self.reviewed[1] <= 1e-5 * self.now:
+            gained = self.now - self.reviewed[1]
+            if gained <= 1e-5 * self.now:
                 raise self.breakdown()
+            # The limit on steps is hours away, so do not wait for it. The first steps may be a transient.
+            needed = (self.until - self.now) / gained * _WORK_PER_REVIEW
+            if self.reviewed[0] and self.task.max_steps < needed and self.until < math.inf:
+                raise self.recorder.too_slow(self.now, self.state, needed)
             self.reviewed = self.work, self.now
         if self.until == math.inf and self.work > _MOST_ENDLESS_WORK:
             raise self.recorder.restless(self.now, self.state)

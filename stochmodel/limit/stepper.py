@@ -61,10 +61,13 @@ class Stepper:
             and self._is_stiff()
         ):
             self.solver = self._make(integrate.BDF, elapsed)
-        self.solver.step()
-        if self.solver.status == "failed" and not isinstance(self.solver, integrate.BDF):
-            self.solver = self._make(integrate.BDF, elapsed)
+        try:
             self.solver.step()
+            if self.solver.status == "failed" and not isinstance(self.solver, integrate.BDF):
+                self.solver = self._make(integrate.BDF, elapsed)
+                self.solver.step()
+        except (ValueError, RuntimeError):  # BDF's dense or sparse factorisation, of a matrix that overflowed
+            return False
         if self.solver.status == "failed":
             return False
         self.start, self.before, self.state, self._dense = self.end, self.state, self.solver.y, None

@@ -22,6 +22,7 @@ from stochmodel.native.functions import Functions
 _FORGOTTEN = 40.0  # a cumulative hazard
 _WHOLE = 1e-12
 _MOST_CUTS = 2**16
+_MOST_ENDLESS_ENTRIES = 2e10  # of the timetables, over all steps: a heavy tail makes each step dear
 
 
 class SojournRecursion(Recursion):
@@ -158,6 +159,10 @@ class SojournSteps(Steps):
                 following[compartment] = known  # without the residue of rounding
         for timetable in self.timetables:
             timetable.enter(entering[timetable.stay.compartment], following, now + 1)
+
+    def most_endless_steps(self) -> float:
+        entries = sum(timetable.due.size for timetable in self.timetables)
+        return min(MOST_ENDLESS_STEPS, _MOST_ENDLESS_ENTRIES / max(entries, 1))
 
     def is_idle(self, now: float) -> bool:
         guards = [

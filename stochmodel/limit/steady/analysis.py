@@ -9,22 +9,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from stochmodel import limits
 from stochmodel.compiler.faults import Moment, bad_transition
 from stochmodel.compiler.model import CompartmentModel, Feature, Model
 from stochmodel.compiler.transitions import with_net_flows
-from stochmodel.errors import Place, RunError, UnsupportedError
+from stochmodel.errors import RunError, UnsupportedError
 from stochmodel.expr import terms
 from stochmodel.expr.distributions import Distribution
 from stochmodel.expr.evaluate import Floats, evaluate
 from stochmodel.expr.terms import Term
 from stochmodel.limit.stays import duration
 from stochmodel.limit.steady.balance import Balance
-from stochmodel.limit.steady.reproduction import reproduction
+from stochmodel.limit.steady.reproduction import Reproduction, reproduction
 from stochmodel.limit.steady.search import Found, Paths, Search
 from stochmodel.limit.steady.stability import Stability, stability
 
-_MOST_COMPARTMENTS = 3000
-_RUN_INSTEAD = "Follow the limit in time with 'run --method ode'"
+_NAME_THE_INFECTED = "For R0, name the infected compartments, as in 'infected: [E, I]'."
+_RUN_INSTEAD = "Follow the limit in time with 'stochmodel run --method ode'"
 
 
 @dataclass(frozen=True)
@@ -56,14 +57,15 @@ class SteadyStates:
     notes: list[str]
 
 
-def steady_states(model: Model) -> SteadyStates:
+def steady_states(model: Model, without_r0: str = _NAME_THE_INFECTED) -> SteadyStates:
+    """`without_r0` is the note for a model that names no infected compartments."""
     model = with_net_flows(_checked(model))
     with np.errstate(all="ignore"):
         balance = Balance(model)
         if not (balance.flows(balance.start) >= 0).all():
             raise bad_transition(Moment(model, model.values, balance.initial, 0.0))
         search = Search(balance, Paths(balance))
-        threshold = reproduction(balance, search)
+        threshold = reproduction(balance, search) if model.infected else Reproduction(remark=without_r0)
         found = search.run([] if threshold.state is None else [threshold.state])
         found.sort(key=lambda f: (f.state[list(model.infected)].sum(), *f.state))
         equilibria = [_describe(search, each) for each in found]
@@ -83,12 +85,13 @@ def steady_states(model: Model) -> SteadyStates:
 
 def _checked(model: Model) -> CompartmentModel:
     """Refuse a model whose limit has no equilibria in the usual sense."""
-    file = Place(model.source.document.label)
     if not isinstance(model, CompartmentModel):
-        raise UnsupportedError(f"--method ode cannot analyse this {model.kind}", file, "Leave out --method.")
-    if len(model.compartments) > _MOST_COMPARTMENTS:
-        message = f"equilibria are sought for up to {_MOST_COMPARTMENTS:,} compartments, and there are more"
-        raise UnsupportedError(message, file, f"{_RUN_INSTEAD}.")
+        raise UnsupportedError(
+            f"--method ode cannot analyse this {model.kind}", model.place, "Leave out --method."
+        )
+    if len(model.compartments) > (most := limits.EQUILIBRIUM_COMPARTMENTS):
+        message = f"equilibria are sought for up to {most:,} compartments, and there are more"
+        raise UnsupportedError(message, model.place, f"{_RUN_INSTEAD}.")
     if Feature.TIMED_RATES in model.features:
         hint = f"{_RUN_INSTEAD}, or replace t by the time whose rates you want."
         message = "a model with a rate in t has no equilibria or R0"
@@ -109,7 +112,9 @@ def _checked(model: Model) -> CompartmentModel:
             cause = f"a stay, {duration(transition).text}, whose law or guard depends on the state"
         if cause:
             message = f"analyze --method ode cannot honour {cause}"
-            raise UnsupportedError(message, transition.place, "Simulate it with 'run --method ssa'.")
+            raise UnsupportedError(
+                message, transition.place, "Simulate it with 'stochmodel run --method ssa'."
+            )
     return model
 
 

@@ -11,6 +11,7 @@ from scipy import linalg, sparse
 
 from stochmodel.compiler.conserved import conserved_sums
 from stochmodel.compiler.model import CompartmentModel
+from stochmodel.errors import UnsupportedError
 from stochmodel.expr import terms
 from stochmodel.expr.evaluate import Floats, evaluate, value_of
 from stochmodel.expr.laws import Law
@@ -80,7 +81,13 @@ class Balance:
     def _law(self, clock: int) -> Law | None:
         transition = self.model.transitions[clock]
         is_on = value_of(transition.guard, self.constants, self.initial, 0.0)
-        return running_law(transition, self.constants, self.initial) if is_on else None
+        law = running_law(transition, self.constants, self.initial) if is_on else None
+        if law and law.mean == 0:
+            message = f"analyze --method ode cannot honour '{transition.name}', a stay that takes no time"
+            raise UnsupportedError(
+                message, transition.place, "Give it a length, or leave that compartment out."
+            )
+        return law
 
     def loss_rates(self, state: Floats) -> list[float]:
         """The rate that competes with the clocks of each stay. It leaves the flows of the clocks in place."""

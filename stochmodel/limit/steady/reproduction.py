@@ -27,8 +27,6 @@ class Reproduction:
 
 def reproduction(balance: Balance, search: Search) -> Reproduction:
     model, infected = balance.model, list(balance.model.infected)
-    if not infected:
-        return Reproduction(remark="For R0, name the infected compartments, as in 'infected: [E, I]'.")
     new = _new_infections(balance)
     start = _put_back(balance, new)
     try:

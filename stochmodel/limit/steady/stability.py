@@ -26,6 +26,13 @@ class Stability:
 
 
 def stability(balance: Balance, state: Floats) -> Stability:
+    try:
+        return _stability(balance, state)
+    except np.linalg.LinAlgError:
+        return Stability(None, remark="Its linearisation overflows, so there are no eigenvalues.")
+
+
+def _stability(balance: Balance, state: Floats) -> Stability:
     matrix, fastest = _linearised(balance, state, 1)
     if not fastest < 1e40:
         return Stability(None, remark="A rate has no finite slope here, so there are no eigenvalues.")
