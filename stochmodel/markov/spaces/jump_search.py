@@ -19,7 +19,7 @@ from stochmodel.native.functions import SIGNATURE, Functions
 from stochmodel.native.jit import PYTHON_STEPS, inlined, lean_loop
 
 _STEPS_PER_CALL = 20_000_000
-_KEPT_BYTES = 900_000_000  # past this, moves are only counted until it is known that the states fit
+_KEPT_BYTES = 700_000_000  # past this, moves are only counted until it is known that the states fit
 _CUT = -1  # in place of the number of moves of a state
 _MASK = 2**63 - 1
 
@@ -50,7 +50,7 @@ class JumpSearch:
 
     def run(self) -> tuple[Floats, Mask, tuple[Ints, Ints, Floats, Ints]]:
         """The states, those that were cut, and the source, target, rate and (if needed) rule of each move."""
-        found = [np.empty(0, kind) for kind in (np.int32, float, np.int32)]
+        found: list[list[NDArray[Any]]] = [[], [], []]
         wanted = 3 if self._system.timed or self._system.unkept else 2
         done = moves = recorded = 0
         for sure in (False, True):
@@ -61,33 +61,34 @@ class JumpSearch:
                     raise too_many_states(self._most, len(self._salts))
                 if moves > limits.MOVES:
                     raise too_many_moves(done)
-                if recorded == begin and (sure or 12 * moves + self._states.nbytes < _KEPT_BYTES):
+                if recorded == begin and (
+                    sure or 12 * moves + self._states[: self._count].nbytes < _KEPT_BYTES
+                ):
                     recorded = done
-                    for whole, array in zip(found[:wanted], arrays, strict=False):
-                        whole.resize(moves, refcheck=False)
-                        whole[moves - len(array) :] = array
-            done, moves = recorded, len(found[0])
+                    for parts, array in zip(found[:wanted], arrays, strict=False):
+                        parts.append(array.copy())
+            done, moves = recorded, 0
+        targets, rates, rules = (np.concatenate(found.pop(0) or [np.empty(0, np.int32)]) for _ in range(3))
         degree = self._degree[:done]
-        self._states.resize((done, len(self._salts)), refcheck=False)
         sources = np.repeat(np.arange(done, dtype=np.int32), np.maximum(degree, 0))
-        return self._states, degree == _CUT, (sources, found[0], found[1], found[2])
+        return self._states[:done], degree == _CUT, (sources, targets, rates, rules)
 
-    def _make_room(self) -> None:
-        """The arrays are resized in place, which needs no second copy of a large one."""
-        capacity = min(max(4096, 2 * (self._count + self._rules)), self._limit + self._rules + 1)
-        self._states.resize((capacity, len(self._salts)), refcheck=False)
-        self._degree.resize(capacity, refcheck=False)
-        if 2 * capacity > len(self._table):
-            self._table = np.full(1 << min(4 * capacity, 2 * self._limit + 4096).bit_length(), -1, np.int32)
-            _index.sized(self._count * len(self._salts))(
-                self._table, self._states.view(np.int64), self._salts, self._count
-            )
+    def _make_room(self, done: int) -> None:
+        capacity = max(4096, 4 * (self._count + self._rules))
+        if 3 * capacity > self._limit:  # a last small step would need two large arrays at once
+            capacity = self._limit + self._rules + 1
+        self._states = _grown(self._states, self._count, capacity)
+        self._degree = _grown(self._degree, done, capacity)
+        self._table = np.full(1 << (3 * capacity // 2).bit_length(), -1, np.int32)
+        _index.sized(self._count * len(self._salts))(
+            self._table, self._states.view(np.int64), self._salts, self._count
+        )
 
     def _expand_from(self, state: int) -> tuple[int, list[NDArray[Any]]]:
         """Expand a batch of states. Return the next one, and the targets, rates and rules of the moves."""
         system, rules = self._system, self._rules
         if self._count + rules > len(self._degree):
-            self._make_room()
+            self._make_room(state)
         row, out, news = np.empty(len(self._salts)), np.empty(rules + 1), np.empty(len(system.arriving))
         addresses = np.array([array.ctypes.data for array in (row, self._inputs, out, news)], np.uintp)
         rates_of, updates_of = map(SIGNATURE, self._functions.addresses)
@@ -105,33 +106,43 @@ class JumpSearch:
         return state, [array[:used] for array in arrays]
 
 
+def _grown(array: NDArray[Any], used: int, length: int) -> NDArray[Any]:
+    larger = np.empty_like(array, shape=(length, *array.shape[1:]))
+    larger[:used] = array[:used]
+    return larger
+
+
 @inlined
-def _find(table: Ints, bits: Ints, salts: Ints, state: int) -> int:
-    """The first state with the same row as this one, which is entered in the hash table if it is new."""
+def _home(table: Ints, bits: Ints, salts: Ints, state: int) -> int:
+    """The slot of the hash table at which the search for a row begins."""
     code = 0
     for column in range(len(salts)):  # the terms do not wait for each other
         word = int(bits[state, column])
         code += (word ^ (word >> 32) ^ (word >> 44)) * int(salts[column])
     code &= _MASK
-    code = ((code ^ (code >> 31)) * 0x2545F4914F6CDD1D & _MASK) >> 24
-    while True:
-        slot = code & (len(table) - 1)
-        other = table[slot]
-        if other < 0:
-            table[slot] = state
-            return state
-        unlike = 0
-        for column in range(len(salts)):
+    return (((code ^ (code >> 31)) * 0x2545F4914F6CDD1D & _MASK) >> 24) & (len(table) - 1)
+
+
+@inlined
+def _slot(table: Ints, bits: Ints, slot: int, state: int) -> int:
+    """From `slot` on, the first that is empty or holds a state with the same row as this one."""
+    while table[slot] >= 0:
+        other, unlike = table[slot], 0
+        for column in range(bits.shape[1]):
             unlike |= bits[other, column] ^ bits[state, column]
         if not unlike:
-            return int(other)
-        code = slot + 1
+            break
+        slot = (slot + 1) & (len(table) - 1)
+    return slot
 
 
 @lean_loop
 def _index(table: Ints, bits: Ints, salts: Ints, count: int) -> None:
     for state in range(count):
-        _find(table, bits, salts, state)
+        slot = _home(table, bits, salts, state)
+        while table[slot] >= 0:
+            slot = (slot + 1) & (len(table) - 1)
+        table[slot] = state
 
 
 @lean_loop
@@ -188,20 +199,32 @@ def _expand(
             if not inside:
                 degree[state] = _CUT
                 break
+            fresh = count + degree[state]
             for column in range(columns):
-                states[count, column] = row[column] + effects[rule, column]
+                states[fresh, column] = states[state, column] + effects[rule, column]
             if len(updated):
                 for column in range(columns):
-                    row[column] = states[count, column]
+                    row[column] = states[fresh, column]
                 updates_of(row_at, inputs_at, 0.0, 0.0, news_at)
                 for k in range(len(updated)):
-                    states[count, updated[k]] = news[k] + 0.0
-                for column in range(columns):
-                    row[column] = states[state, column]
-            target = _find(table, bits, salts, count)
-            count += target == count
-            targets[moves], rates[moves], rule_of[moves] = target, out[rule], rule
+                    states[fresh, updated[k]] = news[k] + 0.0
+            move = moves + degree[state]
+            targets[move], rates[move], rule_of[move] = _home(table, bits, salts, fresh), out[rule], rule
             degree[state] += 1
+        # Reading these first lets the misses of the cache overlap. The sum is stored so that they are read.
+        total = 0.0
+        for move in range(moves, moves + degree[state]):
+            other = max(table[targets[move]], 0)
+            total += states[other, 0] + states[other, columns - 1]
+        out[0] = total
+        for fresh in range(count, count + degree[state]):
+            slot = _slot(table, bits, int(targets[moves]), fresh)
+            if table[slot] < 0:
+                for column in range(columns):
+                    bits[count, column] = bits[fresh, column]
+                table[slot] = count
+                count += 1
+            targets[moves] = table[slot]
             moves += 1
         state += 1
     return state, count, moves, False
