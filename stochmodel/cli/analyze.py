@@ -12,6 +12,7 @@ EXAMPLE = "stochmodel analyze walk_absorbing --target S_10 --plot walk.png"
 
 _METHODS = ("exact", "ode")
 _QUESTIONS = "Questions"
+_OVER_TIME = {"series", "outcomes", "passage", "joint", "hazards"}
 
 
 def _complete_section(incomplete: str) -> list[str]:
@@ -85,7 +86,9 @@ def command(
     result = stochmodel.analyze(loaded, **questions, **times)
     if phase is not None:
         result.phase_axes(phase)
-    result.sections  # noqa: B018  (solves them, so that a failure costs no file and the warnings are known)
+    solved = result.sections  # now, so that a failure costs no file and the warnings are known
+    if questions["show"] and not (expect or names or phase or set(solved) & _OVER_TIME):
+        terminal.without_effect("no section of --show depends on time", **times)
     for warning in result.warnings:
         terminal.warn(warning)
     delivery.deliver_judged(result)

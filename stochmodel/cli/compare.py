@@ -43,6 +43,10 @@ def command(
         result = stochmodel.compare(
             loaded, methods=chosen, max_states=max_states, progress=progress, **runs, **times, **accuracy
         )
+    if chosen and "exact" not in result.methods:
+        terminal.without_effect("exact is not among the methods", max_states=max_states)
+    if all(getattr(found, "deterministic", True) for found in result.methods.values()):
+        terminal.without_effect("these methods draw nothing", runs=runs["runs"], seed=runs["seed"])
     delivery.tell_seed(runs["seed"], result.seed)
     cases = [Case(method, verdicts) for method, verdicts in result.expect(*expect or ()).items()]
     delivery.notes += tally(cases, "method")

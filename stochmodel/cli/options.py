@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial, wraps
+from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any, TypedDict, is_typeddict
 
@@ -86,7 +86,7 @@ def format_option(others: str) -> Any:
 
 
 def _numeric(name: str, help: str, metavar: str, panel: str) -> Any:
-    return option(help, metavar, panel, name, parser=partial(_number, name))
+    return option(help, metavar, panel, name, parser=lambda text: _number(name, text))
 
 
 Model = Annotated[str, argument("MODEL", "A model file, or the name of a bundled model.", complete_model)]

@@ -52,5 +52,7 @@ def command(
         terminal.without_effect("this solution draws nothing", runs=runs["runs"], seed=runs["seed"])
     if scheduler is not None:
         terminal.without_effect("the cluster's workers do the runs", workers=runs["workers"])
+    elif firings is not None and runs["workers"] != 1:
+        terminal.without_effect("one worker writes --firings, in order", workers=runs["workers"])
     delivery.tell_seed(runs["seed"], result.seed)
     delivery.deliver_judged(result)

@@ -81,6 +81,8 @@ def command(
         )
     if result.seed is None:
         terminal.without_effect("these solutions draw nothing", runs=runs["runs"], seed=runs["seed"])
+    if scheduler is not None:
+        terminal.without_effect("the cluster's workers do the runs", workers=runs["workers"])
     delivery.output = {**output, "out": None}  # the sweep has written it
     delivery.deliver(result, loaded.name, sweep_cases(result))
 

@@ -26,11 +26,11 @@ class Command(TyperCommand):
         words = [word.partition("=")[0] for word in args]
         with _in_our_words(self, ctx):
             rest = super().parse_args(ctx, args)
-        for parameter in self.params:
-            repeated = sum(map(words.count, parameter.opts)) > 1 and parameter.opts[0].startswith("-")
-            if repeated and not (
-                parameter.multiple or getattr(parameter, "is_flag", False) or ctx.resilient_parsing
-            ):
+        for parameter in () if ctx.resilient_parsing else self.params:
+            if parameter.required and not ctx.params.get(str(parameter.name)):  # which some Typers let pass
+                raise _missing(parameter, self, ctx)
+            single = parameter.param_type_name == "option" and not parameter.multiple and parameter.metavar
+            if single and sum(map(words.count, parameter.opts)) > 1:
                 terminal.warn(f"{parameter.opts[0]} is given more than once; the last is used")
         return rest
 
@@ -66,12 +66,16 @@ def _in_our_words(command: Any, ctx: Any) -> Iterator[None]:
             name = mistake.option_name
             hint = _remedy_for_option(name, command) or more
             raise UsageError(f"'{ctx.command_path}' has no option {name}", hint=hint) from None
-        message = mistake.format_message().rstrip(".")
         if kind == "MissingParameter":
-            message, more = f"'{ctx.command_path}' needs {mistake.param.metavar}", command.epilog
-        elif "extra argument" in message:
+            raise _missing(mistake.param, command, ctx) from None
+        message = mistake.format_message().rstrip(".")
+        if "extra argument" in message:
             more = "Put quotes around a value that has spaces, and repeat an option for each of its values."
         raise UsageError(message[:1].lower() + message[1:], hint=more) from None
+
+
+def _missing(argument: Any, command: Any, ctx: Any) -> UsageError:
+    return UsageError(f"'{ctx.command_path}' needs {argument.metavar}", hint=command.epilog)
 
 
 def _names(command: Any) -> list[str]:
@@ -101,7 +105,7 @@ def _show_help(command: Any, ctx: Any) -> None:
     for parameter in command.get_params(ctx):
         if parameter.param_type_name == "argument":
             usage.append(parameter.metavar if parameter.required else f"[{parameter.metavar}]")
-            panels["Arguments"].append((parameter.metavar, parameter.help))
+            panels["Arguments"].append((parameter.metavar, parameter.help or ""))
         else:
             names = ", ".join(sorted(parameter.opts, key=len, reverse=True))
             title = getattr(parameter, "rich_help_panel", None) or "Options"

@@ -1,6 +1,7 @@
 import gc
 import io
 import logging
+import re
 import signal
 import sys
 from types import SimpleNamespace
@@ -31,7 +32,7 @@ def call(tmp_path, monkeypatch):
         return SimpleNamespace(
             code=end.value.code or 0,
             out=out.buffer.getvalue().decode(out.encoding),
-            err=err.buffer.getvalue().decode(encoding),
+            err=re.sub("Compiling, .*\n", "", err.buffer.getvalue().decode(encoding)),  # on a cold cache
         )
 
     return run

@@ -117,6 +117,8 @@ def test_a_mistake_gets_its_cause_and_remedy(call, line, words):
     [
         ("run sis --method ODE --runs 5 --seed 1", "--runs and --seed have no effect"),
         ("sweep sis --vary R0=2 --method ode --seed 1", "--seed has no effect"),
+        ("analyze weather --show period --until 3", "--until has no effect"),
+        ("compare sis --methods ode --max-states 9", "--max-states has no effect"),
         ("run sis --runs 2 --at 1 --at=2", "--at is given more than once"),
         ("run sis --runs 2 --set R0=1 --set R0=2", "--set R0 is given twice"),
     ],

@@ -42,7 +42,7 @@ def initial_section(model: StateModel) -> Section:
     return listed("Initial state", [_pairs(start) if len(start) > 1 else next(iter(start))])
 
 
-def chain_page(model: ChainModel) -> Page:
+def page(model: ChainModel) -> Page:
     clock = "discrete" if model.discrete else "continuous"
     rows = [
         (GAP, "") if k is None else (model.states[k], _pairs(_row(model, k)) or "none")
@@ -57,7 +57,7 @@ def chain_page(model: ChainModel) -> Page:
     return model_page(model, f"a Markov chain of {plural(model.size, 'state')}, in {clock} time", sections)
 
 
-def chain_data(model: ChainModel) -> dict[str, Any]:
+def data(model: ChainModel) -> dict[str, Any]:
     """The matrix itself is `analyze --show matrix`."""
     return {
         "size": model.size,

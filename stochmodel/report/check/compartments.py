@@ -19,7 +19,7 @@ from stochmodel.report.numbers import UNDEFINED, number, plural
 from stochmodel.report.tables.page import Page, Section, of_rows
 
 
-def compartment_page(model: CompartmentModel) -> Page:
+def page(model: CompartmentModel) -> Page:
     compartments = model.compartments
     size = f"{plural(len(compartments), 'compartment')} and {plural(len(model.transitions), 'transition')}"
     start = dict(zip(compartments, _initial_state(model), strict=False))
@@ -50,7 +50,7 @@ def compartment_page(model: CompartmentModel) -> Page:
     return model_page(model, f"{size}, in {'discrete' if model.discrete else 'continuous'} time", sections)
 
 
-def compartment_data(model: CompartmentModel) -> dict[str, Any]:
+def data(model: CompartmentModel) -> dict[str, Any]:
     return {
         "transitions": _transitions(model, {transition.name for transition in model.transitions}),
         "equations": equations(model),

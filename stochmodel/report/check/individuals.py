@@ -22,13 +22,13 @@ _RULES = {
 }
 
 
-def individual_page(model: IndividualModel) -> Page:
-    data = individual_data(model)
-    sections = [listed("Population", map(_entry, data["population"]))]
-    for name, rows in data["processes"].items():
-        title = f"{name}: {', '.join(data['attributes'][name])}"
+def page(model: IndividualModel) -> Page:
+    found = data(model)
+    sections = [listed("Population", map(_entry, found["population"]))]
+    for name, rows in found["processes"].items():
+        title = f"{name}: {', '.join(found['attributes'][name])}"
         sections.append(Section(title, [_rows_table(rows) if rows else "It has no rows of its own."]))
-    sections.append(listed("Arrivals", (f"{entry['name']}: {entry['text']}" for entry in data["arrivals"])))
+    sections.append(listed("Arrivals", (f"{entry['name']}: {entry['text']}" for entry in found["arrivals"])))
     markov = "Every law is exponential, so the counts are a Markov chain."
     notes = [
         "A state's rows with a probability are its kernel; the others race.",
@@ -55,7 +55,7 @@ def _entry(entry: Mapping[str, Any]) -> str:
     return f"{count} with " + ", ".join(f"{name} = {state}" for name, state in entry["states"].items())
 
 
-def individual_data(model: IndividualModel) -> dict[str, Any]:
+def data(model: IndividualModel) -> dict[str, Any]:
     spec = model.source.spec
     assert isinstance(spec, IndividualSpec)
     exits: dict[int, list[Exit]] = {number: [] for number in range(len(model.rows))}

@@ -18,7 +18,7 @@ def _absorbing(model: KernelModel) -> list[str]:
     return [label for state, label in enumerate(model.states) if state not in moving]
 
 
-def kernel_page(model: KernelModel) -> Page:
+def page(model: KernelModel) -> Page:
     def cells(row: KernelRow) -> list[str]:
         moments = [number(row.law.mean), number(row.law.sd)] if row.law else ["drawn", ""]
         return [
@@ -43,8 +43,8 @@ def kernel_page(model: KernelModel) -> Page:
     return model_page(model, f"a semi-Markov chain of {plural(model.size, 'state')}", sections)
 
 
-def kernel_data(model: KernelModel) -> dict[str, Any]:
-    def data(row: KernelRow) -> dict[str, Any]:
+def data(model: KernelModel) -> dict[str, Any]:
+    def entry(row: KernelRow) -> dict[str, Any]:
         ways = {"name": row.name, "from": model.states[row.source], "to": model.states[row.target]}
         moments = {key: getattr(row.law, key, None) for key in ("mean", "sd", "never")}
         return {**ways, "probability": row.probability, "after": row.after.text, **moments}
@@ -54,5 +54,5 @@ def kernel_data(model: KernelModel) -> dict[str, Any]:
         "discrete": False,
         "initial": initial_law(model),
         "absorbing": _absorbing(model),
-        "kernel": list(map(data, model.rows)),
+        "kernel": list(map(entry, model.rows)),
     }

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from pkgutil import resolve_name
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 from stochmodel.compiler.draws import Block, initial_counts
@@ -11,26 +12,26 @@ from stochmodel.errors import ModelError, Problem
 from stochmodel.report.data.formats import header, plain
 from stochmodel.report.tables.page import Page
 
-# For each kind, the start of the names of two functions: ..._page and ..._data.
-_REPORTS = {
-    "compartment model": "compartments:compartment",
-    "chain": "chains:chain",
-    "semi-Markov chain": "kernels:kernel",
-    "individual-based model": "individuals:individual",
+# Each has `page(model)` and `data(model)`, and is imported only for its kind.
+_MODULES = {
+    "compartment model": "compartments",
+    "chain": "chains",
+    "semi-Markov chain": "kernels",
+    "individual-based model": "individuals",
 }
 
 
-def _report(model: Model, form: str) -> Any:
-    return resolve_name(f"stochmodel.report.check.{_REPORTS[model.kind]}_{form}")(model)
+def _module(model: Model) -> ModuleType:
+    return import_module(f"stochmodel.report.check.{_MODULES[model.kind]}")
 
 
 def check_page(model: Model) -> Page:
-    page: Page = _report(model, "page")
+    page: Page = _module(model).page(model)
     return page
 
 
 def check_data(model: Model) -> dict[str, Any]:
-    data: dict[str, Any] = plain(header(model, "check") | _report(model, "data"))
+    data: dict[str, Any] = plain(header(model, "check") | _module(model).data(model))
     return data
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from stochmodel.report.data.equilibria import compartment_totals, stability
 from stochmodel.report.numbers import number
 from stochmodel.report.plots.choices import Names, chosen
-from stochmodel.report.plots.figures import COLOURS, Panel, legend_below, of_panels
-from stochmodel.report.plots.marks import finite, name_states, remark
+from stochmodel.report.plots.figures import COLOURS, Panel, legend_below, of_panels, remark
+from stochmodel.report.plots.marks import finite, name_states
 from stochmodel.report.subjects import equilibria_title
 
 if TYPE_CHECKING:

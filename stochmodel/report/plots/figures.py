@@ -105,7 +105,15 @@ def of_panels(name: str, subtitle: str, panels: Sequence[Panel], height: float =
     for (title, draw), panel in zip(panels, axes, strict=True):
         panel.set_title(for_plot(title))
         draw(panel)
+        if panel.axison and not (panel.texts or math.isfinite(panel.dataLim.y0)):
+            remark(panel, "no finite value")
     return figure
+
+
+def remark(panel: Axes, words: str) -> None:
+    """In place of what cannot be drawn."""
+    panel.text(0.5, 0.5, words, ha="center", color="0.35", transform=panel.transAxes)
+    panel.set(xticks=[], yticks=[])
 
 
 def first_of(shown: Collection[object], every: Collection[object], noun: str = "plots") -> str:
@@ -113,11 +121,13 @@ def first_of(shown: Collection[object], every: Collection[object], noun: str = "
     return f" ({len(shown)} of {len(every)} {noun})" if len(shown) < len(every) else ""
 
 
-def legend(owner: Axes | Figure, handles: Sequence[Artist], labels: Iterable[str], **options: Any) -> None:
+def legend(
+    owner: Axes | Figure, handles: Sequence[Artist], labels: Iterable[str], most: int = 28, **options: Any
+) -> None:
     """With users' labels. They are set afterwards, or one that starts with '_' would be dropped."""
     key = owner.legend(handles, ["-"] * len(handles), **options)
     for text, label in zip(key.get_texts(), labels, strict=True):
-        text.set_text(for_plot(label))
+        text.set_text(for_plot(label, most))
 
 
 def legend_below(figure: Figure, entries: dict[str, Artist] | None = None) -> None:
@@ -128,4 +138,4 @@ def legend_below(figure: Figure, entries: dict[str, Artist] | None = None) -> No
     if entries:
         room, sizes = 1.3 * _LETTERS_PER_INCH * figure.get_figwidth(), [min(40, len(x)) + 8 for x in entries]
         columns = len(sizes) if sum(sizes) <= room else int(room / max(sizes))
-        legend(figure, list(entries.values()), entries, loc="outside lower center", ncols=max(1, columns))
+        legend(figure, list(entries.values()), entries, 40, loc="outside lower center", ncols=max(1, columns))

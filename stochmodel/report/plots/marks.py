@@ -31,11 +31,6 @@ def colour_of(position: int) -> str:
     return COLOURS[position % len(COLOURS)]
 
 
-def remark(panel: Axes, words: str) -> None:
-    """In place of what cannot be drawn."""
-    panel.text(0.5, 0.5, words, ha="center", color="0.35", transform=panel.transAxes)
-
-
 def hide_rounding(panel: Axes) -> None:
     """Values that differ only by rounding error are drawn as level, rather than magnified."""
     low, high = panel.dataLim.intervaly
@@ -60,7 +55,7 @@ def draw_curves(panel: Axes, time: Floats, discrete: bool, curves: Mapping[str, 
     """Lines for a few curves that are mostly not negative, and a heat map for many."""
     if len(curves) > len(COLOURS):
         cells = finite(list(curves.values()))
-        heat_map(panel, cells, (-0.5, len(time) - 0.5, len(cells) - 0.5, -0.5), label)
+        heat_map(panel, cells, (-0.5, len(time) - 0.5, len(cells) - 0.5, -0.5), label, inset=False)
         name_states(panel.yaxis, list(curves))
         name_states(panel.xaxis, list(map(exact, time.tolist())))
         panel.set_xlabel("step" if discrete else "time")
@@ -105,8 +100,13 @@ def name_states(axis: Axis, labels: Sequence[str], most: int = _ALL_TICKS) -> No
         axis.set_ticks(ticks, names, fontsize=9)
 
 
-def heat_map(panel: Axes, cells: Floats, extent: tuple[float, float, float, float], label: str) -> None:
-    """Darker is more. Without negative values zero is white, and the scale may be logarithmic."""
+def heat_map(
+    panel: Axes, cells: Floats, extent: tuple[float, float, float, float], label: str, *, inset: bool = True
+) -> None:
+    """Darker is more. Without negative values zero is white, and the scale may be logarithmic.
+
+    The colour bar is an `inset` of the panel, or else has axes of its own in the figure.
+    """
     from matplotlib import colormaps
     from matplotlib.colors import LogNorm, Normalize
 
@@ -118,7 +118,8 @@ def heat_map(panel: Axes, cells: Floats, extent: tuple[float, float, float, floa
         shown, below = np.ma.masked_less_equal(shown, 0), "min" if least < top * 1e-6 else "neither"
     colours = colormaps["viridis_r"].with_extremes(bad="white")
     image = panel.imshow(shown, colours, norm, aspect="auto", interpolation="nearest", extent=extent)
-    panel.figure.colorbar(image, cax=panel.inset_axes((1.03, 0, 0.04, 1)), label=label, extend=below)
+    bar = panel.inset_axes((1.03, 0, 0.04, 1)) if inset else None
+    panel.figure.colorbar(image, cax=bar, ax=panel, label=label, extend=below)
     panel.spines[:].set_visible(True)
 
 

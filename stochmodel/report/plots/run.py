@@ -96,8 +96,8 @@ def _draw_outcome(panel: Axes, outcome: Statistics, colour: str) -> None:
     values, weights = values[drawable], weights[drawable] / max(1, weights.sum())
     panel.set_ylabel("share of runs")
     if not values.size:
-        marks.remark(panel, "no finite value")
-    elif np.all(values == np.floor(values)) and np.ptp(values) <= 200 and np.abs(values).max() < 1e12:
+        return
+    if np.all(values == np.floor(values)) and np.ptp(values) <= 200 and np.abs(values).max() < 1e12:
         support, position = np.unique(values, return_inverse=True)
         panel.bar(support, np.bincount(position, weights), color=colour)
         panel.locator_params(axis="x", integer=True, min_n_ticks=1)

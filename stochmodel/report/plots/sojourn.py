@@ -59,7 +59,7 @@ def _draw_key(panel: Axes, laws: Mapping[str, Law]) -> None:
     lines = [panel.plot([], [], **_style(position))[0] for position in range(len(names))]
     atoms = any(len(law.atoms[0]) for law in laws.values())
     key = "dotted: a share leaves at that exact age" if atoms else None
-    legend(panel, lines, names, loc="center left", title=key, alignment="left")
+    legend(panel, lines, names, 46, loc="center left", title=key, alignment="left")
     panel.set_axis_off()
 
 

@@ -15,8 +15,8 @@ from stochmodel.experiments.points import Sweep, show_value
 from stochmodel.expr.evaluate import Floats
 from stochmodel.report.labels import for_plot
 from stochmodel.report.plots.choices import Names, chosen
-from stochmodel.report.plots.figures import COLOURS, Panel, blank, first_of, legend_below, of_panels
-from stochmodel.report.plots.marks import finite, hide_rounding, name_states, remark
+from stochmodel.report.plots.figures import COLOURS, Panel, blank, first_of, legend_below, of_panels, remark
+from stochmodel.report.plots.marks import finite, hide_rounding, name_states
 from stochmodel.report.subjects import sweep_outcomes, sweep_title
 
 if TYPE_CHECKING:
