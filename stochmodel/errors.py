@@ -13,6 +13,7 @@ from typing import Self
 from stochmodel import limits
 
 _EXCERPT_WIDTH = 100
+_LONGEST_MESSAGE = 1500
 _MOST_PROBLEMS = 20
 _MOST_COMPARED = 200
 
@@ -54,8 +55,15 @@ class Problem:
     hint: str = ""
 
     def __str__(self) -> str:
-        lines = [f"{self.place}: {self.message}", *self.place.excerpt()] if self.place else [self.message]
-        return "\n".join([*lines, self.hint] if self.hint else lines)
+        message = _shortened(self.message)
+        lines = [f"{self.place}: {message}", *self.place.excerpt()] if self.place else [message]
+        return "\n".join([*lines, _shortened(self.hint)] if self.hint else lines)
+
+
+def _shortened(text: str) -> str:
+    """A message that quotes a value of any length still fits a screen."""
+    half = _LONGEST_MESSAGE // 2
+    return text if len(text) <= _LONGEST_MESSAGE else f"{text[:half]} ... {text[-half:]}"
 
 
 class StochmodelError(Exception):

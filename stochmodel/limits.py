@@ -3,7 +3,7 @@
 # Files and expressions
 FILE_BYTES = 64 * 2**20
 FILE_LINES = 10_000_000
-TABLE_ROWS = 2_000_000
+TABLE_SIDE = 2_000_000  # rows, or cells in a row
 NESTING = 100
 YAML_NODES = 2_000_000
 WRITTEN_OUT = 200_000_000  # characters, with every alias, index and sum written out

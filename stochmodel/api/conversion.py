@@ -33,8 +33,9 @@ def convert(
     Raises:
         UnsupportedError: With whatever the other format cannot say.
     """
+    inputs = [model] if isinstance(model, str | os.PathLike) else []
+    check_target(out, "output", [*SBML_SUFFIXES, ".yaml", ".yml"], inputs)
     target = Path(out)
-    check_target(target, "output", [*SBML_SUFFIXES, ".yaml", ".yml"])
     text, notes = _to_sbml(model, parameters) if is_sbml(target) else _to_yaml(model, parameters, target)
     if target.is_file() and not force:
         hint = "Choose another name, or replace it with --force."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -64,7 +65,7 @@ def from_mapping(
     lost = False
     for label, row in rows.items():
         state = find_state(names, labels, label, "the matrix")
-        if state is None:  # it may be meant for any state that has no row
+        if state is None:
             lost = True
             continue
         places[state] = label.place
@@ -79,9 +80,7 @@ def from_mapping(
                 damaged.add(state)
             else:
                 cells.append((state, column, text))
-    if lost:
-        damaged |= set(range(len(labels))) - places.keys()
-    return labels, _written(names, cells, labels, places, damaged, by_columns)
+    return labels, replace(_written(names, cells, labels, places, damaged, by_columns), lost=lost)
 
 
 def _written(

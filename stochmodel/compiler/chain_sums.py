@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from stochmodel.compiler.chain_model import Integers, Rows, StateList
 from stochmodel.compiler.chain_numbers import SUM_TOLERANCE, rest_of
-from stochmodel.errors import Place, Problems
+from stochmodel.errors import ModelError, Place, Problems
 from stochmodel.expr.evaluate import Floats
 from stochmodel.expr.printing import show_number
 
@@ -29,6 +29,7 @@ class Written:
     rest: Sequence[int] = ()  # the entries that are `rest`
     faulty: Sequence[int] = ()  # the entries whose fault is reported
     damaged: set[int] = field(default_factory=set)  # the rows that lost an entry to a fault
+    lost: bool = False  # whether a row has an unknown label: it may be meant for any state that has none
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,10 @@ def checked_rows(written: Written, labels: StateList, how: Reading, key: Place, 
     values, loop = written.values.copy(), sources == targets
     unknown = np.zeros(size, bool)  # the states whose sum says nothing, after a fault
     unknown[sources[list(written.faulty)]] = True
-    unknown[slice(None) if how.by_columns and written.damaged else list(written.damaged)] = True
+    unknown[list(written.damaged)] = True
+    if written.lost:
+        unknown |= np.bincount(written.rows, minlength=size) == 0
+    unknown |= how.by_columns and (written.lost or bool(written.damaged))
 
     bad = ~np.isfinite(values) | ((values < 0) & (how.discrete | ~loop))
     for k in np.flatnonzero(bad)[:_MOST_REPORTS].tolist():
@@ -68,6 +72,10 @@ def checked_rows(written: Written, labels: StateList, how: Reading, key: Place, 
         )
         problems.add(message, written.place(k), hint)
     unknown[sources[bad]], values[bad] = True, 0
+
+    for state in np.flatnonzero(np.isinf(np.bincount(sources, np.where(loop, 0, values), size)))[:1].tolist():
+        message = f"the {line} of '{labels[state]}' sums past the range of a float"
+        raise ModelError(message, written.place(int(np.argmax(sources == state))), "Use smaller units.")
 
     order = np.argsort(sources, kind="stable") if written.rest else sources[:0]
     ordered, filled = sources[order], set()
@@ -97,8 +105,8 @@ def checked_rows(written: Written, labels: StateList, how: Reading, key: Place, 
     transposed = wrong.any() and not unknown.any() and not how.wrong_sums(size, targets, values).any()
     if how.normalize and not transposed:
         wrong &= how.discrete & (sums == 0)
-    states = np.flatnonzero(wrong).tolist()
-    for state in states[: 1 if transposed else _MOST_REPORTS]:
+    states = np.flatnonzero(wrong)
+    for state in states[: 1 if transposed else _MOST_REPORTS].tolist():
         place = written.row_place(state)
         if how.by_columns and (sources == state).any():
             place = written.place(int(np.argmax(sources == state)))

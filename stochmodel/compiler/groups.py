@@ -14,6 +14,7 @@ from stochmodel.expr.terms import Term
 from stochmodel.expr.text import Text
 from stochmodel.expr.tokens import RESERVED, is_name
 
+FEWER_TERMS = "Name a part that all elements share as an observable, or index the neighbours directly."
 SMALLER = "Use smaller groups, or fewer indices."
 
 _INDEXED = re.compile(r"([^\[\]]*)\[(.*)\]", re.DOTALL)
@@ -63,6 +64,7 @@ class Family(NamedTuple):
     key: Key
     most: int
     length: int
+    sums: list[tuple[str, ...]]  # of each sum that is sure to be made, the axes over which it has a term
 
 
 class Element(NamedTuple):

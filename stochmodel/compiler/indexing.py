@@ -8,7 +8,7 @@ from itertools import product
 from typing import Self
 
 from stochmodel import limits
-from stochmodel.compiler.groups import Axis, element_name
+from stochmodel.compiler.groups import FEWER_TERMS, Axis, element_name
 from stochmodel.compiler.namespace import FAULTY, Namespace, Scope
 from stochmodel.errors import did_you_mean
 from stochmodel.expr import syntax, terms
@@ -184,5 +184,4 @@ class Indexing(Lowering):
         else:
             groups.work += size
             return
-        hint = "Name a part that all elements share as an observable, or index the neighbours directly."
-        raise self.error(cause, node, hint)
+        raise self.error(cause, node, FEWER_TERMS)

@@ -7,6 +7,7 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+from stochmodel import limits
 from stochmodel.compiler.chain_model import StateList, StateModel
 from stochmodel.compiler.chain_numbers import SUM_TOLERANCE, careful_value, fixed_term, is_rest, rest_of
 from stochmodel.compiler.chain_states import (
@@ -65,6 +66,9 @@ def compile_kernel(source: Source, problems: Problems) -> KernelModel:
             raise ModelError("the kernel has no rows", spec.key_place("kernel"), hint)
         mentioned = (label for row in spec.kernel for label in (*_sources(row), row.to))
         labels = read_states(names, spec) or listed_states(names, list(dict.fromkeys(mentioned)))
+        if len(labels) > limits.CHAIN_ENTRIES:
+            message = f"{len(labels):,} states pass the limit of {limits.CHAIN_ENTRIES:,}"
+            raise ModelError(message, spec.key_place("states"), "Declare only the states that the rows use.")
         written: dict[int | None, list[KernelRowSpec]] = defaultdict(list)
         for row in spec.kernel:
             for label in _sources(row):

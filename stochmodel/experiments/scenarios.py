@@ -49,17 +49,21 @@ def read_scenarios(path: str | os.PathLike[str], parameters: Collection[str]) ->
         table, comma = parse_cells(text, label, lambda heading: known.find(heading) is not None)
     except ModelError as error:
         raise UsageError.like(error) from None
-    header, *rows = table or [[]]
+    if len(table) < 2:
+        raise UsageError("there are no scenarios in it", Place(label, 1, 1), _LAYOUT)
+    header, *rows = table
     if len(rows) > limits.POINTS:
         message = f"there are more than the limit of {limits.POINTS:,} scenarios"
         raise UsageError(message, rows[limits.POINTS][0].place)
-    width = max(map(len, table), default=0)
-    header, *rows = (row + [Text("", row[-1].place)] * (width - len(row)) for row in (header, *rows))
     naming, valued = _roles(header, rows, known)
     rows = _without_margins(rows, naming, valued)
-    if not rows:
-        raise UsageError("there are no scenarios in it", header[0].place if header else Place(label), _LAYOUT)
     columns = _parameters_by_column(header, valued, known)
+    if (
+        columns
+        and not any(row[j] for row in rows for j in columns)
+        and not all(map(known.find, columns.values()))
+    ):
+        raise UsageError("this header names no parameter that has a value", header[0].place, _LAYOUT)
     scenarios: dict[str, dict[str, Text]] = {}
     for count, row in enumerate(rows, 1):
         title = Text(str(count), row[0].place) if naming is None else row[naming]
@@ -93,7 +97,19 @@ def _roles(header: Row, rows: list[Row], known: _Parameters) -> tuple[int | None
             unused.append(first)
         else:
             naming = first
+    elif (
+        naming is None
+        and len(others) == 1
+        and _are_names(header[others[0]], [row[others[0]] for row in rows], known)
+    ):
+        naming = others[0]
     return naming, [j for j in range(len(header)) if j != naming and j not in unused]
+
+
+def _are_names(heading: str, cells: Sequence[str], known: _Parameters) -> bool:
+    """Whether a column is neither headed nearly as a parameter, nor has a cell that could be a value."""
+    words = (re.findall(r"(?<![\w.])[^\W\d]\w*(?![\w(])", cell) for cell in cells)
+    return nearest(heading, known.names) is None and all(any(not known.find(w) for w in own) for own in words)
 
 
 def _is_misspelt(heading: str, cells: Sequence[str], known: _Parameters) -> bool:

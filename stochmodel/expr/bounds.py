@@ -113,7 +113,9 @@ def _power(base: Interval, exponent: Interval) -> Interval:
     if not exponent.is_point:
         return _choice(_sure("ge", base.low, 0), _corners("pow", base, exponent), _fixed(-math.inf, math.inf))
     whole = _sure("eq", exponent.low, apply("floor", exponent.low))
-    base = Interval(select(whole, base.low, apply("max", base.low, 0)), base.high)
+    # A fraction of a negative base is undefined, but one of -inf is that of +inf.
+    endless = apply("and", apply("not", whole), _sure("eq", base.low, -math.inf))
+    base = Interval(select(whole, base.low, apply("max", base.low, 0)), select(endless, math.inf, base.high))
     corners = _corners("pow", base, exponent)
     at_zero = _choice(_sure("lt", exponent.low, 0), _fixed(-math.inf, math.inf), _hull(*corners, ONE * 0))
     return _choice(_has_zero(base), at_zero, corners)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any, Self
 
 from stochmodel.errors import Place
@@ -17,11 +18,12 @@ class Text(str):
     `following` holds the further source lines of a scalar that spans several.
     """
 
-    __slots__ = ("_positions", "following", "place")
+    __slots__ = ("_positions", "_unplaced", "following", "place")
 
     place: Place
     following: tuple[str, ...]
     _positions: list[tuple[int, int]]
+    _unplaced: Iterator[tuple[int, int]]
 
     def __new__(cls, value: str, place: Place, following: tuple[str, ...] = ()) -> Self:
         self = super().__new__(cls, value)
@@ -38,8 +40,9 @@ class Text(str):
 
     def span(self, start: int, end: int) -> Place:
         """The place of `self[start:end]`, or of the whole where escapes hide it."""
-        if not hasattr(self, "_positions"):  # found once, as a long expression asks for many places
-            self._positions = list(self._in_source())
+        if not hasattr(self, "_positions"):  # kept, as a long expression asks for many places
+            self._positions, self._unplaced = [], self._in_source()
+        self._positions += islice(self._unplaced, max(start + 1 - len(self._positions), 0))
         if start >= len(self._positions):
             return self.place
         offset, column = self._positions[start]

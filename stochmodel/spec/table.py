@@ -15,7 +15,7 @@ from stochmodel.expr.text import Text
 from stochmodel.spec.table_cells import Line, split_lines
 from stochmodel.spec.table_labels import by_name, is_placeholder
 from stochmodel.spec.table_layout import Layout, layouts
-from stochmodel.spec.table_numbers import REST, decimal_mark, is_blank, is_date, is_missing, number
+from stochmodel.spec.table_numbers import REST, decimal_mark, is_blank, is_date, is_missing, is_number, number
 
 Shape = tuple[int | None, int | None]
 
@@ -113,8 +113,9 @@ def _unsplit(text: str, file: str, size: int) -> Table | None:
         return None
     with suppress(ModelError):
         table = parse_table(text, file, (size, 1), separator="\t")
-        header = table.layout.header
-        if header is None or "," not in header.text:
+        inside = {line.number for line in table.layout.body if not line.text.startswith(",")}
+        outside = (line for k, line in enumerate(text.split("\n"), 1) if k not in inside)
+        if not any("," in line or is_number(line.strip()) for line in outside):
             return table
     return None
 

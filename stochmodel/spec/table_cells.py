@@ -53,11 +53,18 @@ class Line:
 
 
 def lines_of(text: str, file: str) -> list[str]:
-    if text.count("\n") > limits.TABLE_ROWS:
-        place = Place(file, limits.TABLE_ROWS + 1, 1)
-        hint = "Give a large sparse chain as a Matrix Market file."
-        raise ModelError(f"the table has more than the limit of {limits.TABLE_ROWS:,} rows", place, hint)
-    return unicodedata.normalize("NFC", visible(text.replace("\x1a", ""))).split("\n")
+    most, hint = limits.TABLE_SIDE, "Give a large sparse chain as a Matrix Market file."
+    if text.count("\n") > most:
+        raise ModelError(
+            f"the table has more than the limit of {most:,} rows", Place(file, most + 1, 1), hint
+        )
+    lines = unicodedata.normalize("NFC", visible(text.replace("\x1a", ""))).split("\n")
+    for number, line in enumerate(lines, 1):
+        if len(line) > most and max(*map(line.count, _SEPARATORS[:-1]), len(line.split(None, most))) > most:
+            raise ModelError(
+                f"this row has more than the limit of {most:,} cells", Place(file, number, 1), hint
+            )
+    return lines
 
 
 def separators(lines: Sequence[str]) -> Sequence[str]:

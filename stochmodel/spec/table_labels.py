@@ -14,7 +14,7 @@ from stochmodel.spec.table_numbers import is_date, number
 _PLACEHOLDER = re.compile(r"(?:[VX]|\[,?|Var|Column ?|\.\.\.)?(\d{1,9})(?:,?\])?")
 _INDEX_HEADING = re.compile(r"|Unnamed: \d+(\.\d+)?|X(\.\d+)?|\.\.\.\d+|index|level_0|row\.?names")
 # Ways to keep a spreadsheet from taking a label for a formula or a number, and curly quotes.
-_PROTECTED = re.compile(r"""'([-=+@].*)|="(.*)"|[“„](.*)[”“]""", re.DOTALL)
+_PROTECTED = re.compile(r"""'(\s*[-=+@－＝＋＠].*)|="(.*)"|[“„](.*)[”“]""", re.DOTALL)
 _DASHES = str.maketrans(dict.fromkeys(MINUS_SIGNS, "-") | {"’": "'"})
 _R_WORDS = ("if", "else", "for", "in", "next", "break", "repeat", "while", "function")
 _R_VALUES = ("TRUE", "FALSE", "NULL", "NA", "Inf", "NaN")
@@ -68,13 +68,18 @@ def match_square(
 ) -> tuple[list[int], list[int]]:
     """For a table with the same labels on both sides. Labels along one side stand for both."""
 
-    def says_nothing(side: Sequence[Text] | None) -> bool:
-        return side is None or (is_placeholder(side) and not all(label in known for label in side))
+    def says_nothing(side: Sequence[Text] | None, other: Sequence[Text] | None) -> bool:
+        if side is None or not is_placeholder(side) or known.issuperset(side):
+            return side is None
+        # Some of them are labels, so they may be meant as such, with a slip. Only one order is safe then.
+        return known.isdisjoint(side) or is_placeholder(wanted) or by_name(other or (), wanted) == in_order
 
-    known = set(wanted)
-    if says_nothing(rows) and not says_nothing(columns):
+    known, in_order = set(wanted), list(range(len(wanted)))
+    no_rows, no_columns = says_nothing(rows, columns), says_nothing(columns, rows)
+    no_columns = no_columns and not by_name(columns or (), wanted)  # R writes X2 for the label 2
+    if no_rows and not no_columns:
         rows = columns
-    elif says_nothing(columns) and not says_nothing(rows) and (not columns or not by_name(columns, wanted)):
+    elif no_columns and not no_rows:
         columns = rows
     return match_labels(rows, wanted, what), match_labels(columns, wanted, what)
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from stochmodel import limits
 from stochmodel.errors import ModelError, Place
 from stochmodel.expr.evaluate import Floats
 
@@ -58,9 +59,12 @@ def parse_market(text: str, file: str) -> Sparse:
     listed, symmetric = words[1] == "coordinate", words[3] == "symmetric"
     head, *body = filled or [banner]
     sizes = lines[head].split()
-    if len(sizes) != 2 + listed or not all(size.isdecimal() and len(size) < 13 for size in sizes):
+    if len(sizes) != 2 + listed or not all(size.isdecimal() for size in sizes):
         hint = f"Give the numbers of rows{', columns and entries' if listed else ' and columns'}."
         raise ModelError("the size of the matrix is missing", place(head), hint)
+    if max(map(len, sizes)) > 12:
+        hint = f"A chain in a file may have {limits.DEFAULT_MAX_STATES:,} states."
+        raise ModelError("the size of the matrix is past the limit", place(head), hint)
     height, width = int(sizes[0]), int(sizes[1])
     count = int(sizes[2]) if listed else height * (height + 1) // 2 if symmetric else height * width
     if len(body) != count:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
+from stochmodel import limits
 from stochmodel.errors import ModelError, Place
 from stochmodel.expr.text import Text
 from stochmodel.spec.table_cells import SAMPLE_ROWS, Line, lines_of, separators, split_at, split_lines
@@ -25,23 +26,28 @@ def parse_cells(
         return [], False
     if _lacks_corner(lines, heads_values):
         lines[0] = replace(lines[0], cells=["", *lines[0].cells], indent=1)
-    used = {j for line in lines for j, cell in enumerate(line.cells) if cell}
-    rows = [
-        [
-            Text(cell, place)
-            for j, (cell, place) in enumerate(zip(line.cells, line.places(), strict=True))
-            if j in used
-        ]
-        for line in lines
-    ]
+    used = sorted({j for line in lines for j, cell in enumerate(line.cells) if cell})
+    if len(used) * len(lines) > limits.FILE_BYTES:  # more than any file of full rows has
+        widest = max(lines, key=lambda line: len(line.cells))
+        raise ModelError(
+            "this row has far more cells than the others", widest.place(), "Check its separators."
+        )
+    rows = [_cells(line, used) for line in lines]
     rows[0] = [Text(label_in(cell), cell.place) for cell in rows[0]]
     valued = [heads_values(heading) for heading in rows[0]]
-    cells = [cell for row in rows[1:] for cell, wanted in zip(row, valued, strict=False) if wanted]
+    cells = [cell for row in rows[1:] for cell, wanted in zip(row, valued, strict=True) if wanted]
 
     def first(some: set[str]) -> tuple[str, Place]:
         return next((cell, cell.place) for cell in cells if cell in some)
 
     return rows, decimal_mark(set(filter(is_number, set(cells))), lines[0].separator, first) == ","
+
+
+def _cells(line: Line, columns: list[int]) -> list[Text]:
+    """Empty past the end of the line."""
+    cells = list(map(Text, line.cells, line.places()))
+    empty = Text("", cells[-1].place)
+    return [cells[j] if j < len(cells) else empty for j in columns]
 
 
 def _width(line: Line) -> int:
@@ -64,7 +70,9 @@ def _from_known_header(lines: list[str], file: str, known: Callable[[str], bool]
                         break
                 widest = max(widest, _width(line))
     count, separator, first = best
-    return list(split_at(lines, separator, file))[first:] if count else []
+    found = list(split_at(lines, separator, file))[first:] if count else []
+    # Words are a header only above a row as wide. Else they are a name, in a table of one column.
+    return [] if separator == " " and (len(found) < 2 or _width(found[1]) < _width(found[0])) else found
 
 
 def _past_title(lines: list[Line]) -> list[Line]:

@@ -6,8 +6,10 @@ from collections.abc import Callable
 
 import yaml
 
+from stochmodel import limits
 from stochmodel.errors import ModelError, Place
 
+TOO_DEEP = f"nesting deeper than {limits.NESTING} levels", "Check the brackets."
 QUOTE = 'Put the whole value in quotes, "like this", or give each key a line of its own.'
 
 
@@ -18,6 +20,8 @@ def explain(error: yaml.MarkedYAMLError, locate: Callable[[int, int], Place]) ->
     place, context = locate(mark.line, mark.column), error.context or ""
     opening = locate(error.context_mark.line, error.context_mark.column) if error.context_mark else place
     problem = error.problem or ""
+    if "nesting" in problem or "maximum" in problem:  # libyaml's own limit, met while it reads ahead
+        return ModelError(TOO_DEEP[0], place, TOO_DEEP[1])
     if "\t" in place.text[: place.column] and not place.text[: place.column].strip():
         return ModelError(
             "a tab is used for indentation", place, "YAML needs spaces: replace each tab by two."

@@ -176,6 +176,10 @@ def test_bounds_enclose_every_value(batch, start, width):
             assert not np.any((values + slack < low) | (values - slack > high)), text
 
 
+def test_bounds_enclose_a_fraction_of_minus_infinity():
+    assert evaluate(bounds([term("log(t)^0.5")])[0], time=0.0, age=1.0) == [0, math.inf]
+
+
 @pytest.mark.parametrize(
     "text",
     [

@@ -93,6 +93,9 @@ def test_places_in_quoted_and_folded_values(model_file, value, line, column):
         ("# nothing\n", ["empty"]),
         ("- 1\n", ["not a model"]),
         ("name: x\n", ["compartments"]),
+        ("generator: {a: {b: 1e308, c: 1e308}}", [":1:20", "range of a float"]),
+        ("matrix: [[1]]\ngroups: {g: 2}\nparameters:\n  k[g]: 1", ["a chain has no 'groups'"]),
+        ("kernel: [{from: a, to: b, after: fixed(t)}]", ["holds one individual"]),
         ("a: " + "[" * 500 + "]" * 500, ["nesting"]),
         (
             "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(40)),

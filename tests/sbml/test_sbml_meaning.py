@@ -156,6 +156,13 @@ def test_a_law_that_cannot_be_negative_is_simulated_whatever_the_flag(either):
     assert found.mean == approx(2 * math.exp(-1.5), abs=4 * found.se)
 
 
+def test_a_concentration_in_a_volume_of_1_is_a_count(either):
+    either.species("A", 2, hasOnlySubstanceUnits=False)
+    either.reaction("pairing", {"A": 2}, {}, "1.5 * A * (A - 1) / cell", reversible=True)
+    found = stochmodel.run(either.save(), until=0.5, runs=4000, seed=1).outcomes["A"]
+    assert found.mean == approx(2 * math.exp(-1.5), abs=4 * found.se)
+
+
 def test_fractional_stoichiometry_and_conversion_factors(sbml):
     model = sbml()
     model.parameter("factor", 3)

@@ -45,8 +45,8 @@ class EffectCompiler:
 
     def label(self, index: int, label: Text, where: str) -> int | None:
         attribute = self.names.attributes[index]
-        if label in attribute.states:
-            return attribute.states.index(label)
+        if label in attribute.positions:
+            return attribute.positions[label]
         if not isinstance(label, Faulty):
             hint = remedy_for_state(self.names, attribute, label)
             self.names.problems.add(

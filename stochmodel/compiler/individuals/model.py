@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 from stochmodel import limits
@@ -28,6 +29,10 @@ class Attribute:
     states: tuple[str, ...]
     numbers: tuple[float, ...] | None
     place: Place
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        return {state: position for position, state in enumerate(self.states)}
 
 
 @dataclass(frozen=True)

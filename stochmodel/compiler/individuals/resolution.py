@@ -38,8 +38,8 @@ def remedy_for_attribute(names: Census, name: str, *others: str) -> str:
 
 def lower_state(names: Census, text: Text, attribute: Attribute, where: str, scope: Scope) -> Term:
     """The position of the state that a label or an expression gives; negative or undefined if none."""
-    if text in attribute.states:
-        return terms.number(attribute.states.index(text))
+    if text in attribute.positions:
+        return terms.number(attribute.positions[text])
     if not isinstance(text, Faulty):
         with names.problems.catch():
             resolver = IndividualResolver(names, text, where, scope, {})
@@ -59,7 +59,7 @@ def state_labels(names: Census, node: Node) -> Iterator[Node]:
         for pair in pairwise(node.operands):
             for one, other in (pair, pair[::-1]):
                 attribute = _attribute_in(names, one)
-                if attribute and isinstance(other, Name) and other.name in attribute.states:
+                if attribute and isinstance(other, Name) and other.name in attribute.positions:
                     yield other
 
 
@@ -123,8 +123,8 @@ class IndividualResolver(Resolver):
     def state(self, node: Node, attribute: Attribute) -> Term:
         """A node whose value is a state of an attribute, as its position."""
         label, other = self.source(node), self.attribute(node)
-        if label in attribute.states:
-            return terms.number(attribute.states.index(label))
+        if label in attribute.positions:
+            return terms.number(attribute.positions[label])
         if other is attribute:
             return self.position(node, attribute)
         if isinstance(node, syntax.Conditional):
@@ -159,7 +159,7 @@ class IndividualResolver(Resolver):
 
     def remedy_for_name(self, name: str) -> str:
         for attribute in self.names.attributes:
-            if name in attribute.states:
+            if name in attribute.positions:
                 test = f"{attribute.name} == {name}"
                 return f"It is a state: write '{test}' to test for it, or count({test}) to count."
         return did_you_mean(name, self.names.positions) or super().remedy_for_name(name)
