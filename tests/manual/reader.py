@@ -39,6 +39,8 @@ class Reader:
             shell.check_mention(words)
         elif re.fullmatch("--[a-z-]+", words[0]):
             assert words[0] in shell.known_options(), f"no command has the option {words[0]}"
+        elif re.fullmatch(r"(survival|hazard)\(.*\d.*\)", block.text):
+            stochmodel.sojourn(block.text, at=[1])
 
     def _text(self, block):
         looks_real = re.search(r"^\W*stochmodel\b|──|\.yaml:\d", block.text, re.MULTILINE)

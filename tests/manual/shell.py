@@ -22,7 +22,7 @@ from stochmodel.cli import app as cli
 
 @cache
 def _commands():
-    return typer.main.get_command(cli.app)
+    return typer.main.get_command(cli.application())
 
 
 def known_options():
@@ -113,7 +113,6 @@ def stochmodel(arguments):
         redirect_stderr(err),
         mock.patch.object(sys, "argv", ["stochmodel", *arguments]),
         # The entry point tunes a process that it takes for its own.
-        mock.patch.object(cli.app, "registered_commands", list(cli.app.registered_commands)),
         mock.patch.multiple(gc, freeze=mock.DEFAULT, set_threshold=mock.DEFAULT),
         mock.patch.object(signal, "signal"),
         mock.patch.dict("os.environ"),
