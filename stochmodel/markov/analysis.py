@@ -26,26 +26,23 @@ from stochmodel.markov.results import (
     Series,
     Summary,
     Unsolved,
-    Vector,
-    plain,
+    distinct,
 )
+from stochmodel.markov.sections import FIRST, Sections
+from stochmodel.markov.sections import SECTIONS as SECTIONS
 from stochmodel.markov.solver import Solver
 from stochmodel.markov.study import FULL, MODERATE, PATIENT, Effort, Study
+from stochmodel.markov.tables import Vector
 from stochmodel.markov.textbook import Textbook
 from stochmodel.markov.wide import Floats
-from stochmodel.version import __version__
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 T = TypeVar("T")
 
-SECTIONS = (
-    "irreducible", "regular", "period", "absorbing", "classes", "stationary", "long_run", "recurrence_time",
-    "first_passage", "hitting", "canonical_order", "fundamental", "absorption_time", "absorption_probability",
-    "quasi_stationary", "series", "outcomes", "passage", "joint", "hazards", "matrix",
-)  # fmt: skip
 DEFAULT_ROWS = 200
+_LAW_OVERHEAD = 20  # an empty law takes the memory of this many values
 
 _OF_TRANSIENT_STATES = (
     "canonical_order",
@@ -63,17 +60,10 @@ _ROW_PER_STATE = (
     *_OF_TRANSIENT_STATES,
 )
 _OF_QUANTITIES = ("long_run", "series", "outcomes")
-# The finite horizon comes first: its truncation is the smallest, and the others grow from it.
-_FIRST = ("series", "outcomes", "joint", "passage")
 
 
-class Analysis(Textbook):
-    """The exact answers about a model. Each name in `SECTIONS` is an attribute.
-
-    A section that does not apply, or has no exact answer, raises `Unsolved` with the reason.
-    """
-
-    method = "exact"
+class Analysis(Sections, Textbook):
+    """The exact answers about a model whose states form a Markov chain."""
 
     def __init__(
         self,
@@ -84,23 +74,11 @@ class Analysis(Textbook):
         target: str | Sequence[str] | None = None,
         joint: tuple[str, str] | None = None,
     ) -> None:
-        self.study, self.model, self.show = study, study.model, tuple(show)
-        self.discrete = study.discrete
-        self.time: Floats | None = study.times if len(study.times) else None
-        self.skipped: dict[str, str] = {}
-        """Why an outcome, a series or a section is missing, among those that have been read."""
-        self._laws, self._joint = laws, joint
+        super().__init__(study.model, study.times, study.until, show, laws, joint)
+        self.study, self.discrete = study, study.discrete
         self._target = None if target is None else Target(study, target)
         self._quantities = Quantities(study)
         self._notes: list[str] = []
-        self._omitted: list[str] = []
-
-    def __repr__(self) -> str:
-        return f"<Analysis of {self.model.name!r}>"
-
-    @property
-    def parameters(self) -> dict[str, float | None]:
-        return self.model.parameters
 
     @property
     def chain(self) -> Chain:
@@ -123,66 +101,27 @@ class Analysis(Textbook):
 
     @property
     def step(self) -> float | None:
-        """The length of a step under --dt."""
         return None if self.study.step is None or not self.size else float(self.study.step)
 
     @property
     def lost(self) -> float:
-        """The most probability that truncation has cut from any section read so far."""
         return self.study.lost
 
     @property
     def error(self) -> float | None:
-        """The estimated absolute error of a probability, if time was stepped."""
         return self.study.error
 
     @property
     def residual(self) -> float | None:
-        """The relative residual, if some equations were iterated instead of eliminated."""
         return self.study.residual
 
-    @cached_property
-    def sections(self) -> list[str]:
-        """The sections to report, all computed: those of `show`, or else those that apply."""
-        asked = [name for name, given in (("passage", self._target), ("joint", self._joint)) if given]
-        wanted = (
-            [name for name in SECTIONS if name in (*self.show, *asked)] if self.show else self._defaults()
-        )
-        self.study.base.space  # noqa: B018  (too many states is no section's fault)
-        solved, failures = set(), []
-        for name in sorted(dict.fromkeys(wanted), key=lambda name: name not in _FIRST):
-            try:
-                getattr(self, name)
-                solved.add(name)
-            except NotApplicable as error:
-                if (
-                    name in self.show
-                    or name in asked
-                    or (name == "outcomes" and self.model.source.spec.outcomes)
-                ):
-                    self._skip(name, error)
-            except Unsolved as error:
-                self._skip(name, error)
-            except LimitError as error:
-                if name in self.show or name in asked or (name in _FIRST and self.time is not None):
-                    raise
-                self._skip(name, error)
-                failures.append(error)
-        if failures and not solved:
-            raise failures[0]
-        if "absorption_time" in self._omitted and (self.study.listed or not self.discrete):
-            self._notes += remarks.time_to_absorption(self.study)
-        return [name for name in SECTIONS if name in solved]
-
-    @property
-    def omitted(self) -> list[str]:
-        """The sections that apply, but have too many rows to be given unless they are asked for."""
-        return self._omitted if self.sections else []
+    def _implied(self) -> list[str]:
+        return [*super()._implied(), *(["passage"] if self._target else [])]
 
     def _defaults(self) -> list[str]:
         wanted = [name for name in SECTIONS if name != "matrix"]
         if self.study.base.space.truncated or self.study.system.timed:
-            return [name for name in wanted if name in (*_FIRST, *_OF_QUANTITIES)]
+            return [name for name in wanted if name in (*FIRST, *_OF_QUANTITIES)]
         if self.size <= DEFAULT_ROWS:
             return wanted
         large = list(_ROW_PER_STATE)
@@ -199,13 +138,15 @@ class Analysis(Textbook):
         self._omitted = [name for name in wanted if name in large and name not in unfit]
         return [name for name in wanted if name not in large]
 
-    def _skip(self, name: str, error: Unsolved | LimitError) -> None:
-        problem = error.problems[0]
-        self.skipped[name] = f"{problem.message}. {problem.hint}".strip()
+    @cached_property
+    def sections(self) -> list[str]:
+        solved = super().sections
+        if "absorption_time" in self._omitted and (self.study.listed or not self.discrete):
+            self._notes += remarks.time_to_absorption(self.study)
+        return solved
 
     @property
     def notes(self) -> list[str]:
-        """What a reader should know about the sections read so far."""
         return [*remarks.notes(self.study, self._read()), *self._notes]
 
     @property
@@ -215,35 +156,12 @@ class Analysis(Textbook):
     def _read(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in SECTIONS if name in vars(self)}
 
-    def to_dict(self) -> dict[str, Any]:
-        """The result as strict JSON."""
-        sections = {name: plain(getattr(self, name)) for name in self.sections}
-        timed = self.time is not None and ("series" in sections or "passage" in sections)
-        before = {
-            "dt": self.step,
-            "error": self.error,
-            "residual": self.residual,
-            "time": self.time if timed else None,
-        }
-        after = {"skipped": self.skipped, "notes": self.notes, "warnings": self.warnings}
-        return {
-            "model": self.model.name,
-            "method": self.method,
-            "version": __version__,
-            "parameters": plain(self.parameters),
-            "size": self.size,
-            "lost": self.lost,
-            **{name: plain(value) for name, value in before.items() if value is not None},
-            **sections,
-            **{name: plain(value) for name, value in after.items() if value},
-        }
-
     @property
     def solver(self) -> Solver:
         self._require_steady_rules()
         space = self.study.base.space
         if space.truncated:
-            hint = "Bound it with `when` or `stop` to see its classes and matrices."
+            hint = "Bound it with 'when' or 'stop' to see its classes and matrices."
             raise NotApplicable("the model has no bound on its states", hint=hint)
         return space.solver
 
@@ -259,7 +177,8 @@ class Analysis(Textbook):
     def _terms(self, section: str) -> Mapping[str, Term]:
         model, spec = self.model, self.model.source.spec
         named = model.outcomes if section == "outcomes" else model.series
-        if not self.study.listed:
+        # A long chain's model has its index among these, where a short one's has each state.
+        if not self.study.listed or (section in self.show and self._listed.size > DEFAULT_ROWS):
             return named
         return {str(name): named[name] for name in (*spec.observables, *spec.outcomes) if name in named}
 
@@ -286,33 +205,40 @@ class Analysis(Textbook):
         return np.bincount(states[:, 0].astype(int), law, self._listed.size).astype(float)
 
     def _solved(self, section: str, names: Iterable[str], solve: Callable[[str], T]) -> dict[str, T]:
-        found = {}
-        for name in names:
-            try:
-                with self.study.meter.within(self._effort(section).seconds):
-                    found[name] = solve(name)
-            except (Unsolved, LimitError) as error:
-                error.problems[0] = remarks.with_remedy(error.problems[0])
-                self._skip(name, error)
-        return found
+        def within_effort(name: str) -> T:
+            with self.study.meter.within(self._effort(section).seconds):
+                return solve(name)
+
+        return self._each(names, within_effort)
 
     @cached_property
     def series(self) -> dict[str, Series]:
         """The mean and sd of each quantity at each of `time`; with `at`, its law too."""
-        if self.time is None:
-            raise NotApplicable("there is no last time", hint="Add --until or --at.")
-        study, named = self.study, self._terms("series")
-        found = self._state_series() if self._lists_states("series") else {}
+        times, study, named = self._require_times(), self.study, self._terms("series")
+        laws = self._laws and self._laws_fit(len(times), named)
+        found = self._state_series(laws) if self._lists_states("series") else {}
         if simple := {name: term for name, term in named.items() if study.is_plain(study.memory(term))}:
-            found |= self._quantities.series(simple, self._laws, FULL)
+            found |= self._quantities.series(simple, laws, FULL)
         others = self._solved(
             "series",
             (name for name in named if name not in simple),
-            lambda name: self._quantities.path_series(named[name], self._laws, self._effort("series")),
+            lambda name: self._quantities.path_series(named[name], laws, self._effort("series")),
         )
         return found | others
 
-    def _state_series(self) -> dict[str, Series]:
+    def _laws_fit(self, times: int, named: Mapping[str, Term]) -> bool:
+        space, study = self.study.base.space, self.study
+        values = _LAW_OVERHEAD * (len(named) + self._lists_states("series") * space.size)
+        if times * (values + len(named) * space.size) > limits.GRID_VALUES:
+            own = (space.system.read(term) for term in named.values() if study.is_plain(study.memory(term)))
+            values += sum(len(distinct(space.values(term, study.times[-1]))[0]) for term in own)
+        if times * values > limits.GRID_VALUES:
+            self.skipped["the law at each time"] = (
+                "it would be too long to report. List fewer times with --at."
+            )
+        return times * values <= limits.GRID_VALUES
+
+    def _state_series(self, laws: bool) -> dict[str, Series]:
         times, labels = self.study.times, self._listed.labels
         if len(times) * len(labels) > limits.GRID_VALUES:
             message = f"{len(labels):,} states at {len(times):,} times are too many values to report"
@@ -322,9 +248,7 @@ class Analysis(Textbook):
         table = np.array([self._by_state(space.states, law) for law in flow.laws(times)]).clip(0, 1).T
         self.study.note_error(flow.error)
         return {
-            label: Series.of(list(map(indicator, p.tolist())))
-            if self._laws
-            else Series(p, np.sqrt(p * (1 - p)))
+            label: Series.of(list(map(indicator, p.tolist()))) if laws else Series(p, np.sqrt(p * (1 - p)))
             for label, p in zip(labels, table, strict=True)
         }
 
@@ -344,9 +268,8 @@ class Analysis(Textbook):
 
     @cached_property
     def joint(self) -> JointLaw:
-        if self._joint is None:
-            raise NotApplicable("no two outcomes were named", hint="Add --joint A,B.")
-        return self._quantities.joint(self._joint, *(self.model.outcomes[name] for name in self._joint))
+        pair = self._require_pair()
+        return self._quantities.joint(pair, *(self.model.outcomes[name] for name in pair))
 
     @cached_property
     def passage(self) -> Passage:

@@ -12,8 +12,9 @@ from stochmodel.compiler.model import CompartmentModel, Model, Source
 from stochmodel.compiler.queries import option_count, option_number
 from stochmodel.compiler.schedule import Times, make_schedule
 from stochmodel.errors import UnsupportedError, UsageError, did_you_mean, listing
-from stochmodel.markov.analysis import SECTIONS, Analysis
+from stochmodel.markov.analysis import Analysis
 from stochmodel.markov.chain import Chain
+from stochmodel.markov.sections import SECTIONS
 from stochmodel.markov.spaces.space import too_many_states
 from stochmodel.markov.study import Study
 from stochmodel.spec.base import ModelSpec
@@ -102,7 +103,7 @@ def _chain_of(model: Model | Chain, most: int) -> Chain | None:
     if isinstance(model, CompartmentModel):
         return None
     raise UnsupportedError(
-        f"exact analysis cannot solve a {model.kind}", hint="Simulate it with `stochmodel run`."
+        f"exact analysis cannot solve a {model.kind}", hint="Simulate it with 'stochmodel run'."
     )
 
 

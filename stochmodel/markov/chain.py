@@ -172,10 +172,6 @@ class Chain:
     def row_sums(self, per_move: Floats) -> Floats:
         return np.bincount(self.sources, per_move, self.size).astype(float, copy=False)
 
-    def rate_into(self, states: Mask) -> Floats:
-        """For each state, the total rate of its moves into `states`."""
-        return self.row_sums(self.rates * states[self.indices])
-
     def entries(self) -> tuple[Ints, Ints, Floats]:
         """Rows, columns and values of P or Q, diagonal included. Repeated entries add up."""
         diagonal = -self.exits if self.stay is None else self.stay

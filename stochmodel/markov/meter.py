@@ -21,7 +21,7 @@ class Meter:
         """Raise unless this much work is still allowed."""
         if self._spent + seconds > self._end:
             ask = "Ask for it with --show, or simulate" if self._depth else "Simulate"
-            raise LimitError("solving it would take long", hint=f"{ask} the model with `stochmodel run`.")
+            raise LimitError("solving it would take long", hint=f"{ask} the model with 'stochmodel run'.")
 
     def spend(self, seconds: float) -> None:
         """Account for work that is about to be done."""

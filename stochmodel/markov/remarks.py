@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from stochmodel.errors import Problem, RunError
-from stochmodel.markov.results import Passage, QuasiStationary, Table, Vector
+from stochmodel.errors import RunError
+from stochmodel.markov.results import Passage, QuasiStationary
 from stochmodel.markov.spaces.counts import SMALLEST
 from stochmodel.markov.study import Study
+from stochmodel.markov.tables import Table, Vector
 from stochmodel.markov.wide import Beyond, Wide
 
 CYCLING_DECAY = (
@@ -39,7 +40,7 @@ def notes(study: Study, read: dict[str, Any]) -> Iterator[str]:
     if study.step is not None:
         yield f"Times are counted in steps of length {study.step:.6g}."
     if study.residual is not None:
-        yield f"A class too large to eliminate was iterated, to a relative residual of {study.residual:.1e}."
+        yield f"A large class was solved by iteration, to a relative residual of {_short(study.residual, 2)}."
     if (
         "passage" in read
         and read["passage"].probability == 0
@@ -56,9 +57,13 @@ def time_to_absorption(study: Study) -> list[str]:
             mean = solver.occupation[solver.transient].sum().number()
     except RunError:
         return []
-    return (
-        [f"From the initial state, the mean time to reach a recurrent state is {mean:.10g}."] if mean else []
-    )
+    note = f"From the initial state, the mean time to reach a recurrent state is {_short(mean, 10)}."
+    return [note] if mean else []
+
+
+def _short(value: float, digits: int) -> str:
+    """As the tables write it: 2.8e31 and 3e-9."""
+    return re.sub(r"e\+?(-?)0?", r"e\1", format(value, f".{digits}g"))
 
 
 def warnings(study: Study, read: dict[str, Any]) -> Iterator[str]:
@@ -74,10 +79,6 @@ def warnings(study: Study, read: dict[str, Any]) -> Iterator[str]:
             "Some single steps are less likely than a float can say, and were given a probability of 1e-305. "
             "So a time above 1e+280 is only a lower bound, and a rate below 1e-280 an upper one."
         )
-
-
-def with_remedy(problem: Problem) -> Problem:
-    return problem if problem.hint else replace(problem, hint="`stochmodel run` estimates it.")
 
 
 _PROBABILITIES = ("hitting", "absorption_probability", "matrix")

@@ -150,14 +150,14 @@ class Study:
         rate = float(space.chain.exits[fastest])
         if isinstance(self.step, str):
             if space.truncated:
-                hint = "Give --dt a number, or bound the model with `when` or `stop`."
+                hint = "Give --dt a number, or bound the model with 'when' or 'stop'."
                 raise UsageError("--dt auto needs a model with finitely many states", hint=hint)
             self.step = 1 / rate if rate else 1.0
         if rate * self.step > 1 + 1e-12:
             raise UsageError(
                 f"--dt {show_number(self.step)} is too long: {space.chain.labels[fastest]} is left at "
                 f"rate {show_number(rate, 6)}, so P would have a negative entry",
-                hint="Bound the model with `when` or `stop`, or take a shorter step."
+                hint="Bound the model with 'when' or 'stop', or take a shorter step."
                 if space.truncated
                 else f"Take --dt auto, which is {show_number(1 / rate, 6)}, or a shorter step.",
             )

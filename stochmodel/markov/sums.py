@@ -215,7 +215,8 @@ class Total:
         mean = (chance * a + first * b).sum() / total
         gap, square = Wide.of(a) - mean, (second * b * b).sum() / total
         variance = (chance * gap * gap + first * gap * (2 * b)).sum() / total + square
-        if (variance - square * 1e-13).sign <= 0:  # no more than the rounding of the moments
+        noise = max(1e-13, 10 * (self.space.solver.residual or 0))
+        if (variance - square * noise).sign <= 0:  # no more than the error of the moments
             variance = Wide.of(0.0)
         return Summary(mean.number(), variance.sqrt().number())
 

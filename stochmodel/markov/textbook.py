@@ -7,14 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
+from stochmodel import limits
 from stochmodel.errors import LimitError
 from stochmodel.markov.linear.pairs import AllPairs
-from stochmodel.markov.results import Classes, Lazy, NotApplicable, StateClass, States, Table, Vector
+from stochmodel.markov.results import NotApplicable
 from stochmodel.markov.solver import Solver
+from stochmodel.markov.tables import Classes, Lazy, StateClass, States, Table, Vector
 from stochmodel.markov.wide import Ints, Mask, Wide
 
-_MOST_PAIRED = 3000
-_MOST_CELLS = 20_000_000
 _ONE_TARGET = "Ask about one target with --target."
 
 
@@ -101,9 +101,9 @@ class Textbook(ABC):
 
     @cached_property
     def _pairs(self) -> AllPairs:
-        chain = self.solver.chain
-        if chain.size > _MOST_PAIRED:
-            message = f"a table of all pairs is made for {_MOST_PAIRED:,} states at most, not {chain.size:,}"
+        chain, most = self.solver.chain, limits.PAIRED_STATES
+        if chain.size > most:
+            message = f"a table of all pairs is made for {most:,} states at most, not {chain.size:,}"
             raise LimitError(message, hint=_ONE_TARGET)
         return AllPairs(chain)
 
@@ -140,9 +140,9 @@ class Textbook(ABC):
         rows, columns = self._transient, self.absorbing
         if not columns:
             raise NotApplicable("the chain has no absorbing states")
-        if len(rows) * len(columns) > _MOST_CELLS:
+        if len(rows) * len(columns) > limits.TABLE_CELLS:
             message = f"a table of {len(rows):,} transient by {len(columns):,} absorbing states is too large"
-            raise LimitError(message, hint=f"`--show long_run` starts from the initial state. {_ONE_TARGET}")
+            raise LimitError(message, hint=f"'--show long_run' starts from the initial state. {_ONE_TARGET}")
         table = Wide.zeros((len(rows), len(columns)))
         if len(self.solver.roots) == 1:
             table[:] = 1.0

@@ -228,7 +228,7 @@ class _LongSteps:
             raise RunError(
                 f"the law of these {len(law):,} states is still changing quickly at time "
                 f"{self._elapsed * self._stride:.4g}, and following it further would take hours",
-                hint="Ask for an earlier time, or simulate with `stochmodel run`.",
+                hint="Ask for an earlier time, or simulate with 'stochmodel run'.",
             )
         return self._evolution.step(law, span)
 

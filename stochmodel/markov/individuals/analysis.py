@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import NoReturn, TypeVar
+from typing import NoReturn
 
 import numpy as np
 
@@ -18,14 +18,13 @@ from stochmodel.expr.bounds import switches
 from stochmodel.expr.distributions import Distribution
 from stochmodel.expr.evaluate import Floats, Value, evaluate
 from stochmodel.expr.terms import Term
-from stochmodel.markov.analysis import SECTIONS, Analysis
+from stochmodel.markov.analysis import Analysis
 from stochmodel.markov.individuals.configurations import Graph
 from stochmodel.markov.individuals.lumping import SIMULATE
 from stochmodel.markov.individuals.refinement import Refinement, Solution
 from stochmodel.markov.meter import Meter
 from stochmodel.markov.results import JointLaw, NotApplicable, Quantity, Series, Summary, Unsolved, moments
-
-T = TypeVar("T")
+from stochmodel.markov.sections import Sections
 
 _ROUGH = 1e-3
 
@@ -77,11 +76,10 @@ class PopulationAnalysis(Analysis):
                 f"{option} needs every law to be exponential", model.features[Feature.CLOCKS], hint
             )
         _refuse_the_unsolvable(model)
-        self.model, self.show, self.discrete = model, tuple(show), False
-        self.time = schedule.times if len(schedule.times) else None
-        self.skipped = {}
+        # There is no chain, and so no `Study`. The sections that need one refuse in `_require_steady_rules`.
+        Sections.__init__(self, model, schedule.times, schedule.until, show, laws, joint)
+        self.discrete, self._target = False, None
         self._schedule, self._most, self._meter = schedule, most, Meter(seconds)
-        self._laws, self._joint, self._omitted = laws, joint, []
 
     @cached_property
     def _solution(self) -> Solution:
@@ -121,20 +119,9 @@ class PopulationAnalysis(Analysis):
         value = evaluate([term], model.values, values, time, tracked=peaks)[0]
         return np.asarray(value + np.zeros(len(states)))
 
-    def _each(self, names: Iterable[str], solve: Callable[[str], T]) -> dict[str, T]:
-        found = {}
-        for name in names:
-            try:
-                found[name] = solve(name)
-            except Unsolved as error:
-                self._skip(name, error)
-        return found
-
     @cached_property
     def series(self) -> dict[str, Series]:
-        if self.time is None:
-            raise NotApplicable("there is no last time", hint="Add --until or --at.")
-        laws = list(zip(self.time.tolist(), self._solution.laws, strict=False))
+        laws = list(zip(self._require_times().tolist(), self._solution.laws, strict=False))
 
         def solve(name: str) -> Series:
             found = [Quantity(self._values(self.model.series[name], t)).summary(law) for t, law in laws]
@@ -164,27 +151,15 @@ class PopulationAnalysis(Analysis):
 
     @cached_property
     def joint(self) -> JointLaw:
-        if self._joint is None:
-            raise NotApplicable("no two outcomes were named", hint="Add --joint A,B.")
-        pair = [self.model.outcomes[name] for name in self._joint]
+        names = self._require_pair()
+        pair = [self.model.outcomes[name] for name in names]
         if any("time" in term.reads for term in pair):
             raise Unsolved("the duration t has a continuous law")
         first, second = (self._values(term, math.nan) for term in pair)
-        return JointLaw.of(self._joint, first, second, self._solution.laws[-1])
+        return JointLaw.of(names, first, second, self._solution.laws[-1])
 
-    @cached_property
-    def sections(self) -> list[str]:
-        self._solution  # noqa: B018  (a problem that is too large is no section's fault)
-        wanted = [*(self.show or ("series", "outcomes")), *(["joint"] if self._joint else [])]
-        solved = []
-        for name in (name for name in SECTIONS if name in wanted):
-            try:
-                getattr(self, name)
-                solved.append(name)
-            except Unsolved as error:
-                if name != "series" or self.show:
-                    self._skip(name, error)
-        return solved
+    def _defaults(self) -> list[str]:
+        return ["series", "outcomes", *self._implied()]
 
     def _require_steady_rules(self) -> NoReturn:
         raise NotApplicable("with a law that is not exponential, the counts are no Markov chain")

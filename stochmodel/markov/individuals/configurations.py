@@ -13,6 +13,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
+from stochmodel import limits
 from stochmodel.compiler.faults import Moment
 from stochmodel.compiler.individuals.classes import for_class, specialise
 from stochmodel.compiler.individuals.model import Exit, IndividualModel, first_states
@@ -22,8 +23,6 @@ from stochmodel.expr.laws import Law, make_law
 from stochmodel.expr.terms import Term
 from stochmodel.markov.individuals.lumping import SIMULATE, Class, results
 
-MOST_CONFIGURATIONS = 1500
-MOST_AXES = 5
 _MOST_CASCADE = 20
 NONE, KNOWN, AXIS = range(3)
 
@@ -126,8 +125,8 @@ class Graph:
         for cohort in self.model.population:
             assert isinstance(cohort.count, Term)
             count = round(value_of(cohort.count, self.constants))
-            if count > MOST_CONFIGURATIONS:
-                raise too_large(self.model, f"more than {MOST_CONFIGURATIONS:,} configurations")
+            if count > limits.CONFIGURATIONS:
+                raise too_large(self.model, f"more than {limits.CONFIGURATIONS:,} configurations")
             ages = {
                 a: value_of(age, self.constants) for a, age in cohort.ages.items() if isinstance(age, Term)
             }
@@ -179,10 +178,12 @@ class Graph:
         people = [Person(p.states, tuple(renamed.get(s, s) for s in p.starts)) for p in people]
         configuration = Configuration(tuple(sorted(people)), renamed.get(last, last), memory)
         if configuration not in self._numbers:
-            if len(used) > MOST_AXES:
-                raise too_large(self.model, f"more than {MOST_AXES} elapsed times to follow at once")
-            if len(self.nodes) == MOST_CONFIGURATIONS:
-                raise too_large(self.model, f"more than {MOST_CONFIGURATIONS:,} configurations")
+            if len(used) > limits.ELAPSED_TIMES:
+                raise too_large(
+                    self.model, f"more than {limits.ELAPSED_TIMES} elapsed times to follow at once"
+                )
+            if len(self.nodes) == limits.CONFIGURATIONS:
+                raise too_large(self.model, f"more than {limits.CONFIGURATIONS:,} configurations")
             kept = dict(zip(self.peaks, memory[len(self.counters) :], strict=True))
             peaks = tuple(kept.get(i, math.nan) for i in range(len(self.model.trackers)))
             self._numbers[configuration] = len(self.nodes)
@@ -304,7 +305,7 @@ class Graph:
                         if ends
                         else []
                     )
-        if depth > _MOST_CASCADE or math.prod(map(len, draws)) > MOST_CONFIGURATIONS:
+        if depth > _MOST_CASCADE or math.prod(map(len, draws)) > limits.CONFIGURATIONS:
             raise too_large(self.model, f"too many ways for stays to end together at t = {time:g}")
         for chosen in itertools.product(*draws):
             chance = math.prod(p for _, p in chosen)
@@ -332,7 +333,7 @@ class Graph:
                 else:
                     jumps = self._jump(now, who, way, Start(KNOWN, time))
                     following += [(after, restarted + restarts, p * q) for after, q in jumps]
-            if len(cases := following) > MOST_CONFIGURATIONS:
+            if len(cases := following) > limits.CONFIGURATIONS:
                 raise too_large(self.model, f"too many ways for stays to end together at t = {time:g}")
         return cases
 

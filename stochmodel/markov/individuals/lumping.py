@@ -23,7 +23,7 @@ from stochmodel.expr.terms import ONE, UNDEFINED, ZERO, Term, apply, select
 from stochmodel.markov.spaces.counts import count_law
 
 Class: TypeAlias = tuple[int, ...]
-SIMULATE = "Simulate it with `stochmodel run`."
+SIMULATE = "Simulate it with 'stochmodel run'."
 _MOST_BRANCHES = 5000
 _NEGLIGIBLE = 1e-17  # the tail of a litter's law that is left out: below rounding
 

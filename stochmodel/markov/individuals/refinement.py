@@ -137,7 +137,7 @@ class Refinement:
         if self._size(edges) > self.most:
             raise LimitError(
                 f"the renewal equations have {size}, past the limit of {self.most:,}",
-                hint="Raise --max-states, or simulate the model with `stochmodel run`.",
+                hint="Raise --max-states, or simulate the model with 'stochmodel run'.",
             )
 
     def _grids(self) -> Iterator[tuple[int, Floats]]:

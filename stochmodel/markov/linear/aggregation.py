@@ -69,7 +69,7 @@ def _weights(log_flows: Floats, group: Ints, count: int) -> tuple[Floats, Floats
 
 
 @lean_loop
-def _pair(starts: Ints, sources: Ints, shares: Floats, inner: Floats, group: Ints) -> int:
+def _pair(starts: Ints, sources: Ints, shares: Numbers, inner: Numbers, group: Ints) -> int:
     """Pair states with free suppliers; those left over join their largest one. Return the count of groups."""
     count = 0
     for left_over in (False, True):
@@ -99,13 +99,13 @@ def _pair(starts: Ints, sources: Ints, shares: Floats, inner: Floats, group: Int
 def _merge(
     starts: Ints,
     sources: Ints,
-    shares: Floats,
+    shares: Numbers,
     group: Ints,
     weights: Floats,
     new_starts: Ints,
     new_sources: Ints,
-    new_shares: Floats,
-    inner: Floats,
+    new_shares: Numbers,
+    inner: Numbers,
     slots: Ints,
     lists: Ints,
 ) -> None:

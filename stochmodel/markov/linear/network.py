@@ -84,7 +84,7 @@ class Network:
         """Symmetric Gauss-Seidel: balance each state in turn, forwards and then backwards."""
         _smooth(self.starts, self.sources, self.rates, self.exits, x, self.wide)
 
-    def shares(self, x: Numbers) -> NDArray[Any]:
+    def shares(self, x: Numbers) -> Numbers:
         """Each move's share of the flow into its target."""
         shares = np.empty(len(self.sources), np.float32)
         _shares(self.starts, self.sources, self.rates, x, shares, self.wide)
@@ -196,7 +196,7 @@ def _smooth(
 
 @lean_loop
 def _shares(
-    starts: Ints, sources: Ints, rates: Numbers, x: Numbers, shares: Floats, wide: bool | None
+    starts: Ints, sources: Ints, rates: Numbers, x: Numbers, shares: Numbers, wide: bool | None
 ) -> None:
     for state in range(len(x)):
         total = _inflow(starts, sources, rates, x, state)

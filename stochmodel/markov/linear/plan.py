@@ -46,7 +46,7 @@ class Plan:
         self._allowed = np.full(len(moves), MOST_UPDATES) if patient else UPDATES_PER_MOVE * moves
         self._quick = MOST_UPDATES if patient else QUICK_UPDATES
         inner = structure.inner
-        for number in np.flatnonzero((moves > _LARGE) & (structure.sizes > _SMALL)):
+        for number in np.flatnonzero((moves > _LARGE) & (structure.sizes > _SMALL)).tolist():
             # The states that cut a class in two end up joined to each other, however they are ordered.
             if self._width(number) ** 3 / 6 > min(max(self._allowed[number], self._quick), MOST_UPDATES):
                 self.iterated[number] = True

@@ -19,13 +19,14 @@ from stochmodel.markov.renewal.decay import malthusian_decay
 from stochmodel.markov.renewal.hazards import Hazards, hazards_of
 from stochmodel.markov.renewal.kernel import Kernel
 from stochmodel.markov.renewal.study import BRIEF, KernelQuantities, KernelStudy, KernelTarget, kernel_of
-from stochmodel.markov.results import Lazy, Quantity, QuasiStationary, Summary, Table, Unsolved, Vector
+from stochmodel.markov.results import Quantity, QuasiStationary, Summary, Unsolved
 from stochmodel.markov.solver import Solver
 from stochmodel.markov.spaces.space import too_many_states
+from stochmodel.markov.tables import Lazy, Table, Vector
 from stochmodel.markov.textbook import Textbook
 from stochmodel.markov.wide import Floats
 
-_SIMULATE = "Simulate it with `stochmodel run`."
+_SIMULATE = "Simulate it with 'stochmodel run'."
 _ROUGH = 1e-4
 
 
@@ -50,7 +51,9 @@ def analyze_kernel(
         raise too_many_states(most, 1)
     if drawn := next((row for row in model.rows if row.law is None), None):
         message = f"exact analysis needs one law for {drawn.where}, which reads a value drawn for each run"
-        raise UnsupportedError(message, drawn.after.place, f"Fix that value with --set. Or: {_SIMULATE}")
+        raise UnsupportedError(
+            message, drawn.after.place, "Fix that value with --set, or simulate with 'stochmodel run'."
+        )
     if spec.stop is not None and model.stop is not None and "time" in model.stop.reads:
         raise UnsupportedError(
             "exact analysis of a kernel cannot honour t in 'stop'", spec.stop.place, _SIMULATE
@@ -90,7 +93,7 @@ class KernelAnalysis(Analysis):
             f"With probability {row.law.never:.6g} a stay of '{row.name}' never ends. Tables of states list "
             f"this as '{model.states[row.source]} (for ever)', which absorbs."
             for row in model.rows
-            if row.law and row.law.never
+            if row.law and row.law.never and row.source in study.origins[model.size :]
         ]
 
     @property

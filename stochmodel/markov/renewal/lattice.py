@@ -47,7 +47,7 @@ class Lattice:
 
     def spread(self, owners: Ints, times: Floats, masses: Floats, count: int) -> Floats:
         """Masses at any times as `count` sequences."""
-        position = np.minimum(times / self.step, self.cells + 1)
+        position = np.minimum(times, (self.cells + 1) * self.step) / self.step
         before, width = position.astype(np.intp), self.cells + 3
         later = masses * (position - before)
         slots = owners * width + before
@@ -126,7 +126,7 @@ def refine(
         message = (
             f"the renewal equations of {kernel.size:,} states and {len(kernel.sources):,} rows are too large"
         )
-        raise LimitError(message, hint="Simulate the model with `stochmodel run`.")
+        raise LimitError(message, hint="Simulate the model with 'stochmodel run'.")
     step = _first_step(kernel, times, most / 4)
     plain: list[Floats] = []
     better: list[Floats] = []

@@ -49,8 +49,11 @@ class KernelStudy(Study):
 
     def __init__(self, model: KernelModel, schedule: Schedule, most: int, seconds: float) -> None:
         rows = [(row.source, row.target, row.probability, row.law) for row in model.rows if row.law]
+        # A state that leads only to itself absorbs, whatever its stays.
+        mobile, instant = {source for source, target, _, _ in rows if source != target}, empirical(0)
+        rows = [(i, j, p, law if i in mobile or not law.never else instant) for i, j, p, law in rows]
         stuck = sorted({source for source, _, _, law in rows if law.never})
-        copies, instant = {state: model.size + k for k, state in enumerate(stuck)}, empirical(0)
+        copies = {state: model.size + k for k, state in enumerate(stuck)}
         rows += [(i, copies[i], p * law.never, instant) for i, _, p, law in rows if law.never]
         rows = sorted((row for row in rows if row[2] and row[3].never < 1), key=lambda row: row[0])
         sources, targets, weights, laws = zip(*rows, strict=True)
@@ -150,7 +153,7 @@ class KernelTotal(Total):
     def over_time(self, times: Floats, note_error: Callable[[float | None], None]) -> Iterator[Summary]:
         form, constants = self.form, self.space.system.constants
         if not (form.offset.is_constant and form.factor.is_constant):
-            hint = "Leave out `until`, or estimate it with `stochmodel run`."
+            hint = "Leave out 'until', or estimate it with 'stochmodel run'."
             raise Unsolved("it combines a time along the path with the last state", hint=hint)
         offset, factor = value_of(form.offset, constants), value_of(form.factor, constants)
         for time in times.tolist():

@@ -58,7 +58,7 @@ class CompartmentSystem(System):
                 )
                 raise UnsupportedError(message, model.features[feature], hint)
         if Feature.EVENTS in model.features:
-            hint = "Simulate it with `stochmodel run`. A change at a known time can also be a rate in t."
+            hint = "Simulate it with 'stochmodel run'. A change at a known time can also be a rate in t."
             raise UnsupportedError(
                 "exact analysis cannot honour 'events'", model.features[Feature.EVENTS], hint
             )

@@ -48,6 +48,10 @@ def binomial(n: Floats, p: Floats, q: Floats) -> Draws:
 
 def multinomial(n: Floats, shares: Sequence[Floats]) -> tuple[Ints, list[Ints], Floats]:
     """Every way to deal out n by shares that need not sum to 1: its case, counts and probability."""
+    ways, places = np.ones(len(n)), np.sum(np.greater(shares, 0), axis=0)
+    for k in range(1, len(shares) if len(shares) > 2 else 0):  # counted first, as listing them is slow
+        ways = np.minimum(ways * np.where(k < places, (n + k) / k, 1), 1e30)
+    require_room(ways)
     case: Ints = np.arange(len(n))
     counts: list[Ints] = []
     weight = np.ones(len(n))
@@ -92,7 +96,7 @@ def require_room(lengths: Floats | Ints) -> float:
     if lengths.sum() > MOST_DRAWS:
         raise LimitError(
             f"the draws have {lengths.sum():,.0f} possible results, too many to sum over",
-            hint="Make the population smaller, or simulate it with `stochmodel run`.",
+            hint="Make the population smaller, or simulate it with 'stochmodel run'.",
         )
     return float(lengths.sum())
 

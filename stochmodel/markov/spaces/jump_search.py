@@ -30,7 +30,7 @@ class JumpSearch:
     def __init__(self, system: CompartmentSystem, box: Box, most: int) -> None:
         self._system, self._box, self._most = system, box, most
         self._rules, columns = len(system.rules), len(system.columns)
-        self._limit, self._cost = room(most, columns), self._rules * (columns + 2)
+        self._limit, self._cost = room(most, columns), max(1, self._rules) * (columns + 2)
         start = system.start()[0] + 0.0
         first, self.roots = unique_rows(list(start.T))
         self._states, self._count = start[first].copy(), len(first)
@@ -43,7 +43,7 @@ class JumpSearch:
     def _likely_size(self) -> float:
         """A low guess from the ways to spread a closed population. It tells whether to compile the search."""
         system, start = self._system, self._system.start()[0][0]
-        if not system.is_bounded or start[0] < 0 or system.model.stop is not None:
+        if not self._rules or not system.is_bounded or start[0] < 0 or system.model.stop is not None:
             return 0
         rank = int(np.linalg.matrix_rank(system.effects))
         return min(math.comb(int(start[: system.population].sum()) + rank, rank) >> rank, 10**18)

@@ -8,8 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stochmodel.compiler.model import CompartmentModel, Feature
-from stochmodel.errors import UnsupportedError
+from stochmodel.compiler.model import CompartmentModel
 from stochmodel.expr.terms import Term
 from stochmodel.markov.chain import Chain
 from stochmodel.markov.meter import Meter
@@ -23,10 +22,7 @@ class JumpSystem(CompartmentSystem):
     def __init__(self, model: CompartmentModel, memory: Memory, until: float, meter: Meter) -> None:
         super().__init__(model, memory, until, meter)
         if "time" in self.stop.reads:
-            hint = "Set the last time with --until, or simulate the model with `stochmodel run`."
-            raise UnsupportedError(
-                "exact analysis cannot honour t in 'stop'", model.features[Feature.TIMED_PATH], hint
-            )
+            raise self.timed_stop_refusal()
 
     @cached_property
     def flows(self) -> list[Term]:

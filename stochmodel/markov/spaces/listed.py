@@ -26,6 +26,8 @@ class ListedSystem(BatchSystem):
             self._meanings["state", 1] = self.add_column("first state", "memo")
         self._known_at_start = len(self.columns)
         self.timed = model.stop is not None and "time" in model.stop.reads
+        if self.timed and not model.discrete:
+            raise self.timed_stop_refusal()
         if self.timed:
             self.need_clock()
         self.track(memory)

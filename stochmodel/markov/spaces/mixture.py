@@ -60,7 +60,7 @@ def enumerate_draws(model: CompartmentModel) -> tuple[list[Floats | float], Floa
                 case, which = spread(np.zeros(len(weights), int), np.full(len(weights), len(args)))
                 value, chance = np.array(args)[which, case], np.full(len(case), 1 / len(args))
             else:
-                hint = "Simulate it with `stochmodel run`, or list some values with empirical([...])."
+                hint = "Simulate it with 'stochmodel run', or list some values with empirical([...])."
                 message = f"exact analysis cannot sum over {law.text}, which takes a continuum of values"
                 raise UnsupportedError(message, law.place, hint)
             choose(case)

@@ -27,7 +27,7 @@ _CHECKS = np.array([1 / 16, 1 / 4])
 _TOO_SMALL = 1e-2  # a box that loses this much is far from large enough
 _PROBES = 20_000
 _RAY: Floats = np.power(1.05, np.arange(-150, 300), dtype=np.float64)
-_CAP = "Bound it, with `when` or with a `stop` such as 'N > 1000'"
+_CAP = "Bound it, with 'when' or with a 'stop' such as 'N > 1000'"
 
 
 @dataclass(frozen=True)

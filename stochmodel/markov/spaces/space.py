@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from stochmodel.markov.spaces.system import System
 
 _SORTED_UP_TO = 5000
-SIMULATE = "simulate the model with `stochmodel run`"
+SIMULATE = "simulate the model with 'stochmodel run'"
 
 
 def room(most: int, columns: int) -> int:

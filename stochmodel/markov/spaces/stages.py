@@ -20,7 +20,7 @@ from stochmodel.markov.spaces.system import System
 from stochmodel.markov.wide import Floats
 
 _MOST_STAGES = 1000
-_RUN = "Simulate it with `stochmodel run`, or take its limit with `stochmodel run --method ode`."
+_RUN = "Simulate it with 'stochmodel run', or take its limit with 'stochmodel run --method ode'."
 
 
 @dataclass(frozen=True)
@@ -102,15 +102,15 @@ def _erlang(model: CompartmentModel, transition: Transition) -> tuple[int, Term]
     law, name = transition.law, transition.name
     assert isinstance(law, Distribution)
 
-    def refuse(cause: str) -> UnsupportedError:
+    def refuse(cause: str, hint: str = _RUN) -> UnsupportedError:
         return UnsupportedError(
-            f"exact analysis cannot honour 'after' of '{name}'{cause}", transition.place, _RUN
+            f"exact analysis cannot honour 'after' of '{name}'{cause}", transition.place, hint
         )
 
     if model.discrete:
         raise refuse(" in discrete time")
     if not all(arg.is_constant for arg in law.args):
-        raise refuse(", whose law changes during a run")
+        raise refuse(", whose law changes during a run", "Simulate it with 'stochmodel run'.")
     if not transition.guard.is_constant:
         raise refuse(" together with 'when'")
     if law.family == "exponential":

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 
 from stochmodel.compiler.model import Model
+from stochmodel.errors import UnsupportedError
 from stochmodel.expr import terms
 from stochmodel.expr.evaluate import evaluate
 from stochmodel.expr.terms import ONE, UNDEFINED, ZERO, Term, apply, select
@@ -175,6 +176,14 @@ class System(ABC):
         if state[0] < 0:
             return "(lost)"
         return ",".join(f"{c.name}={key(x)}" for c, x in zip(self.columns, state.tolist(), strict=True))
+
+    def timed_stop_refusal(self) -> UnsupportedError:
+        """In continuous time no state records t."""
+        stop = self.model.source.spec.stop
+        hint = "Set the last time with --until, or simulate the model with 'stochmodel run'."
+        return UnsupportedError(
+            "exact analysis cannot honour t in 'stop'", stop.place if stop else None, hint
+        )
 
     def need_clock(self) -> Term:
         """In discrete time, a column that counts the steps until the run ends."""

@@ -157,7 +157,7 @@ class _Stretches:
             pieces = np.concatenate([np.stack([low, middle], 1), np.stack([middle, high], 1)])
             if len(pieces) > _MOST_PIECES:
                 message = f"the rates in t change more than {_MOST_PIECES:,} times before the last time"
-                raise RunError(message, hint="Ask for an earlier time, or simulate with `stochmodel run`.")
+                raise RunError(message, hint="Ask for an earlier time, or simulate with 'stochmodel run'.")
         joined = np.concatenate(done)
         return joined[np.argsort(joined[:, 0])]
 
