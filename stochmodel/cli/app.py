@@ -57,6 +57,7 @@ def application(only: str = "") -> typer.Typer:
         callback=_top,
         epilog="Example: stochmodel run sis",
         no_args_is_help=True,
+        add_completion=only not in COMMANDS,
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["--help", "-h"]},
     )
@@ -85,7 +86,7 @@ def main() -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # spares a search of all installed packages
     # Imports make many objects that live on, and collecting among them is a tenth of a short command.
-    gc.set_threshold(200_000)
+    gc.set_threshold(700_000)
     try:
         try:
             application("".join(sys.argv[1:2]))(prog_name="stochmodel")
