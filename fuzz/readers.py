@@ -21,7 +21,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-import atheris
+import atheris  # type: ignore[import-untyped]
 
 with atheris.instrument_imports(include=["stochmodel"], exclude=["stochmodel.expr.laws"]):
     from stochmodel import limits
@@ -53,6 +53,7 @@ ODD_WORDS = [
     *("&a x", "*a", "<<", "? ", "\n", '"', "“", "”", "−", "²", "µ", "μ", "\u200b", "uniform(0, 1)", "age"),
 ]
 _WORD = re.compile(r"[\w.]+|[^\w\s]")
+_VALUE, _LINE = re.compile(r"(?<=: )[^,}\n]*"), re.compile(".+")
 _LINES = [line for text in (*MODELS, *TABLES) for line in text.splitlines()]
 _WORDS = [*ODD_WORDS * 10, *sorted({word for line in _LINES for word in _WORD.findall(line)})]
 _VALUES = sorted({value for line in _LINES for value in re.findall(r": \"?([^:{}\"]+)\"?(?:$|[,}])", line)})
@@ -107,15 +108,15 @@ def mutate(data: bytes, most: int, seed: int) -> bytes:
         [
             (_WORD, _WORDS),
             (_WORD, _WORD.findall(text)),
-            (r"(?<=: )[^,}\n]*", _VALUES + ODD_WORDS),
-            (r".+", _LINES),
+            (_VALUE, _VALUES + ODD_WORDS),
+            (_LINE, _LINES),
         ]
     )
-    if not (found := list(re.finditer(pattern, text))) or rng.random() < 0.25:
+    if not (found := list(pattern.finditer(text))) or rng.random() < 0.25:
         return bytes(atheris.Mutate(data, most))
     part = rng.choice(found)
     new = rng.choice([rng.choice(choices)] * 3 + ["", part[0] + rng.choice("\n ,") + rng.choice(choices)])
-    return (text[: part.start()] + new + text[part.end() :]).encode()[:most]
+    return f"{text[: part.start()]}{new}{text[part.end() :]}".encode()[:most]
 
 
 TARGETS: dict[str, tuple[Callable[[bytes], None], list[str]]] = {

@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 
 from stochmodel import limits
 from stochmodel.compiler.chain_model import Rows, StateList
-from stochmodel.compiler.chain_numbers import ROUNDING, SUM_TOLERANCE, careful_value, fixed_term
+from stochmodel.compiler.chain_numbers import ROUNDING, careful_value, fixed_term
 from stochmodel.compiler.chain_states import index_term
 from stochmodel.compiler.namespace import Namespace
 from stochmodel.errors import ModelError, Place, Problems
 from stochmodel.expr import terms
+from stochmodel.expr.distributions import SUM_TOLERANCE
 from stochmodel.expr.evaluate import Floats, evaluate
 from stochmodel.expr.printing import show_number
 from stochmodel.expr.terms import Term

@@ -14,7 +14,6 @@ from stochmodel.expr.terms import Term
 from stochmodel.expr.text import Text
 from stochmodel.expr.tokens import plain_number
 
-SUM_TOLERANCE = 1e-6
 ROUNDING = 4 * 2.0**-52  # what is left of 1 after taking away numbers that add up to it
 FOR_CHANGE = "For rules that change with time, write a model with 'compartments' that holds one individual."
 

@@ -14,12 +14,13 @@ import numpy as np
 from stochmodel import limits
 from stochmodel.compiler import definitions
 from stochmodel.compiler.chain_model import REPORTED_STATES, Integers, StateList
-from stochmodel.compiler.chain_numbers import FOR_CHANGE, SUM_TOLERANCE, fixed_value, is_rest, rest_of
+from stochmodel.compiler.chain_numbers import FOR_CHANGE, fixed_value, is_rest, rest_of
 from stochmodel.compiler.model import Source, Variable
 from stochmodel.compiler.namespace import Namespace
 from stochmodel.compiler.resolution import lower_setting
 from stochmodel.errors import ModelError, Problems, did_you_mean, listing
 from stochmodel.expr import syntax, terms
+from stochmodel.expr.distributions import SUM_TOLERANCE
 from stochmodel.expr.evaluate import Floats
 from stochmodel.expr.lowering import Lowering
 from stochmodel.expr.parser import parse

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochmodel.compiler.chain_model import Integers, Rows, StateList
-from stochmodel.compiler.chain_numbers import SUM_TOLERANCE, rest_of
+from stochmodel.compiler.chain_numbers import rest_of
 from stochmodel.errors import ModelError, Place, Problems
+from stochmodel.expr.distributions import SUM_TOLERANCE
 from stochmodel.expr.evaluate import Floats
 from stochmodel.expr.printing import show_number
 

@@ -9,7 +9,7 @@ from typing import ClassVar
 
 from stochmodel import limits
 from stochmodel.compiler.chain_model import StateList, StateModel
-from stochmodel.compiler.chain_numbers import SUM_TOLERANCE, careful_value, fixed_term, is_rest, rest_of
+from stochmodel.compiler.chain_numbers import careful_value, fixed_term, is_rest, rest_of
 from stochmodel.compiler.chain_states import (
     begin_states,
     find_state,
@@ -19,10 +19,10 @@ from stochmodel.compiler.chain_states import (
 )
 from stochmodel.compiler.model import Source
 from stochmodel.compiler.namespace import Namespace, Scope
-from stochmodel.compiler.resolution import lower_law
+from stochmodel.compiler.resolution import lower_stay
 from stochmodel.errors import ModelError, Problems
 from stochmodel.expr import terms
-from stochmodel.expr.distributions import Distribution
+from stochmodel.expr.distributions import SUM_TOLERANCE, Distribution
 from stochmodel.expr.laws import Law, make_law
 from stochmodel.expr.printing import show_cycle, show_number
 from stochmodel.expr.terms import Term
@@ -111,11 +111,7 @@ class _StateRows:
     def row(self, row: KernelRowSpec) -> KernelRow | None:
         names, text, where = self.names, row.after, f"'after' of '{self.name(row)}'"
         target = find_state(names, self.labels, row.to, "'to'")
-        after = lower_law(names, text, where, Scope.SETTING, self.local, duration=True)
-        if isinstance(after, Term):
-            if "faulty" not in after.reads:
-                hint = f"Write fixed({text}) for exactly that long, or exponential(mean={text})."
-                names.problems.add(f"{where} must be a distribution", text.place, hint)
+        if (after := lower_stay(names, text, where, Scope.SETTING, self.local)) is None:
             return None
         law = None
         if all(index in names.known for index in terms.indices(after.args, "constant")):

@@ -60,6 +60,30 @@ def lower_law(
     return FAULTY
 
 
+def lower_stay(
+    names: Namespace, text: Text, where: str, scope: Scope, local: Mapping[str, Term] | None = None
+) -> Distribution | None:
+    """The law of an `after`; None after a fault."""
+    law = lower_law(names, text, where, scope, local, duration=True)
+    if isinstance(law, Distribution):
+        return law
+    if "faulty" not in law.reads:
+        hint = f"Write fixed({text}) for exactly that long, or exponential(mean={text}) for a constant rate."
+        names.problems.add(f"{where} must be a distribution", text.place, hint)
+    return None
+
+
+def lower_count(
+    names: Namespace, text: Text, where: str, local: Mapping[str, Term] | None = None
+) -> Term | Distribution:
+    """A number of births, which may be drawn each time."""
+    law = lower_law(names, text, where, Scope.STATE, local)
+    if isinstance(law, Distribution) and not law.is_count:
+        hint = "Use poisson, binomial, bernoulli, geometric or negative_binomial."
+        names.problems.add(f"{where} is not a distribution of counts", law.place, hint)
+    return law
+
+
 def lower_setting(
     names: Namespace, text: Text, where: str, local: Mapping[str, Term] | None = None
 ) -> float | None:

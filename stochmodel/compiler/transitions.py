@@ -10,11 +10,11 @@ from stochmodel import limits
 from stochmodel.compiler.definitions import only_if
 from stochmodel.compiler.groups import Element, base_name
 from stochmodel.compiler.model import Branch, CompartmentModel, Feature, Transition
-from stochmodel.compiler.namespace import Namespace, Scope
-from stochmodel.compiler.resolution import element_of, lower, lower_law, lower_setting
+from stochmodel.compiler.namespace import FAULTY, Namespace, Scope
+from stochmodel.compiler.resolution import element_of, lower, lower_count, lower_setting, lower_stay
 from stochmodel.errors import ModelError, Place, did_you_mean, listing
 from stochmodel.expr import terms
-from stochmodel.expr.distributions import Distribution, Requirement, require
+from stochmodel.expr.distributions import Distribution, Requirement, require, sums_to_one
 from stochmodel.expr.printing import show_number
 from stochmodel.expr.terms import ONE, ZERO, Term, apply
 from stochmodel.expr.text import Faulty, Text
@@ -22,7 +22,6 @@ from stochmodel.spec.compartments import TransitionSpec
 
 Timing = Literal["propensity", "per_capita", "after", "probability", "count"]
 _TIMINGS: tuple[Timing, ...] = get_args(Timing)
-SPLIT_TOLERANCE = 1e-6
 
 _IN_DISCRETE_TIME = {
     "per_capita": "A rate r per individual is 'probability: 1 - exp(-r)' per step.",
@@ -158,24 +157,18 @@ class TransitionCompiler:
 
     def law(self, timing: Timing, text: Text) -> Term | Distribution:
         where = self.where(timing)
-        if timing in ("after", "count"):
-            law = lower_law(self.names, text, where, Scope.STATE, self.local, duration=timing == "after")
-        else:
-            law = lower(self.names, text, where, Scope.STATE, self.local)
+        law: Term | Distribution
         if timing == "after":
             self.names.use(Feature.CLOCKS, self.spec.key_place("after"))
+            law = lower_stay(self.names, text, where, Scope.STATE, self.local) or FAULTY
+        elif timing == "count":
+            law = lower_count(self.names, text, where, self.local)
+        else:
+            law = lower(self.names, text, where, Scope.STATE, self.local)
         if isinstance(law, Distribution):
-            if timing == "count" and not law.is_count:
-                hint = "Use poisson, binomial, bernoulli, geometric or negative_binomial."
-                raise ModelError(f"{where} is not a distribution of counts", law.place, hint)
             for arg in law.args:
                 self.noting_time(arg, text)
             self.requirements += [r for r in law.requirements if not r.condition.is_constant]
-        elif timing == "after" and "faulty" not in law.reads:
-            hint = (
-                f"Write fixed({text}) for exactly that long, or exponential(mean={text}) for a constant rate."
-            )
-            raise ModelError(f"{where} must be a distribution", text.place, hint)
         else:
             allowed = "probability" if timing == "probability" else "non-negative"
             allowed = "finite" if self.spec.reversible == "true" else allowed
@@ -242,9 +235,7 @@ class TransitionCompiler:
         ]
         message = f"the probabilities in {self.where('to')} sum to {{}}, not to 1"
         hint = "Write the last as 1 minus the others. Those who die need a transition of their own."
-        checks.append(
-            Requirement(apply("le", apply("abs", total - 1), SPLIT_TOLERANCE), total, message, place, hint)
-        )
+        checks.append(Requirement(sums_to_one(total), total, message, place, hint))
         for check in checks:
             self.require(check)
         if not total.is_constant:

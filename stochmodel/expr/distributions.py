@@ -90,6 +90,7 @@ _FORMS: Mapping[str, list[_Form]] = {
 NAMES = tuple(_FORMS)
 _POSITIONAL = {"fixed", "uniform", "empirical", "survival", "hazard", "binomial", "bernoulli", "poisson"}
 _LARGEST = math.nextafter(math.inf, 0)
+SUM_TOLERANCE = 1e-6  # by which probabilities may miss 1, and are then rescaled
 # x counts as whole within min(|x| * WHOLE_RELATIVE + WHOLE_ABSOLUTE, WHOLE_AT_MOST) of a whole number.
 WHOLE_RELATIVE, WHOLE_ABSOLUTE, WHOLE_AT_MOST = 1e-12, 1e-9, 1e-3
 
@@ -98,6 +99,10 @@ def nearly_whole(x: Term) -> Term:
     """Whether x is whole but for rounding error, as 0.07 * 100 is."""
     slack = apply("min", apply("abs", x) * WHOLE_RELATIVE + WHOLE_ABSOLUTE, WHOLE_AT_MOST)
     return apply("le", apply("abs", x - apply("round", x)), slack)
+
+
+def sums_to_one(total: Term) -> Term:
+    return apply("le", apply("abs", total - 1), SUM_TOLERANCE)
 
 
 _RANGES: Mapping[str, tuple[str, Callable[[Term], Term]]] = {

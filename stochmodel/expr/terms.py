@@ -132,10 +132,6 @@ def all_of(conditions: Iterable[Term]) -> Term:
     return reduce(lambda a, b: apply("and", a, b), open_ones) if open_ones else ONE
 
 
-def is_whole(x: Term) -> Term:
-    return apply("eq", x, apply("floor", x))
-
-
 def between(low: Term | float, x: Term, high: Term | float) -> Term:
     return apply("and", apply("le", low, x), apply("le", x, high))
 

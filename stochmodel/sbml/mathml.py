@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from stochmodel.expr import terms
@@ -44,7 +46,7 @@ class _Part(NamedTuple):
     """An operator with its operands, or with no `tag` one finished element."""
 
     tag: str
-    operands: tuple[str, ...]
+    operands: Sequence[str]
     truth: bool = False
 
     @property
@@ -66,8 +68,23 @@ class _Part(NamedTuple):
         return self.xml if self.truth else _Part("neq", (self.xml, _number(0))).xml
 
 
+def _continues(term: Term) -> bool:
+    """Whether it only adds an operand to its first argument."""
+    return term.op in ("add", "mul", "and", "or") and term.args[0].op == term.op
+
+
+def depth(term: Term) -> int:
+    """The levels of <apply> that it needs, at least."""
+
+    def visit(part: Term, args: list[int]) -> int:
+        return max(args[0], args[1] + 1) if _continues(part) else max(args, default=0) + (part.op != "holds")
+
+    return terms.fold([term], visit)[0]
+
+
 def mathml(term: Term, functions: dict[str, str], *, condition: bool = False) -> str:
     """A <math> element. `functions` has the id of the definition of each of DEFINITIONS that is used."""
+    uses = Counter(arg for part in terms.in_order([term]) for arg in part.args)
 
     def visit(part: Term, args: list[_Part]) -> _Part:
         op = part.op
@@ -77,8 +94,12 @@ def mathml(term: Term, functions: dict[str, str], *, condition: bool = False) ->
             return _Part("", (args[0].condition,), truth=True)
         if op == "select":
             return _Part("", (_piecewise(args[0].condition, args[1].number, args[2].number),))
-        if op in ("add", "mul") and args[0].tag == _ARITHMETIC[op]:
-            return _Part(args[0].tag, (*args[0].operands, args[1].number))
+        if _continues(part):  # one list serves a whole run, so that a long one is linear
+            operands = args[0].operands
+            if uses[part.args[0]] > 1 or not isinstance(operands, list):
+                operands = list(operands)
+            operands.append(args[1].condition if args[0].truth else args[1].number)
+            return args[0]._replace(operands=operands)
         if op in ("and", "or", "not"):
             return _Part(op, tuple(arg.condition for arg in args), truth=True)
         numbers = tuple(arg.number for arg in args)

@@ -15,7 +15,7 @@ from stochmodel.expr.printing import show
 from stochmodel.expr.terms import ONE, Term, apply
 from stochmodel.expr.tokens import is_name
 from stochmodel.sbml.formulas import length, literal, symbol
-from stochmodel.sbml.mathml import DEFINITIONS, mathml
+from stochmodel.sbml.mathml import DEFINITIONS, depth, mathml
 from stochmodel.sbml.names import Names, identifier
 
 _MOST_FACTORS = 50
@@ -35,9 +35,7 @@ class Vocabulary:
         self.rules = derived | {name: term for name, term in model.series.items() if name not in compartments}
         self._ruled = {term: name for name, term in self.rules.items() if term.args}
         self._outcomes = {term: name for name, term in model.outcomes.items() if name not in model.series}
-        self.reactions: defaultdict[int, list[str]] = defaultdict(
-            list
-        )  # their names, by the counter they feed
+        self.reactions = defaultdict[int, list[str]](list)  # their names, by the counter that they feed
         self.counters: dict[int, str] = {}  # species, by variable
         self.first_values: dict[str, str] = {}  # parameters, by the id whose value at time 0 they keep
         self.functions: dict[str, str] = {}
@@ -74,6 +72,9 @@ class Vocabulary:
             return _rebuilt(part, args)
 
         written = terms.fold([term], visit, closed=self._ruled.__contains__)[0]
+        if depth(written) > limits.XML_NESTING:
+            message = f"in SBML this would nest deeper than {limits.XML_NESTING:,} levels"
+            raise UnsupportedError(message, place, "Make its parts observables.")
         return mathml(_within_limit(written, place), self.functions, condition=condition)
 
     def _changes(self, index: int) -> bool:

@@ -157,13 +157,9 @@ class _Writer:
         """A value of the sign that the part is taken to keep."""
         if part.op == "state" and self.model.variables[part.index].role == "parameter":
             part = self.model.variables[part.index].initial
-        return (
-            0
-            if part.op == "state"
-            else self.model.constants[part.index].value
-            if part.op == "constant"
-            else None
-        )
+        if part.op == "constant":
+            return self.model.constants[part.index].value
+        return 0 if part.op == "state" else None
 
     def law(self, transition: Transition, branch: Branch) -> str:
         """The rate, with the tests that a transition makes by itself wherever the rate does not."""

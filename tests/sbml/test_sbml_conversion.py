@@ -8,6 +8,7 @@ import pytest
 from pytest import approx
 
 import stochmodel
+from stochmodel.expr.evaluate import value_of
 from stochmodel.sbml.names import identifier
 
 ENZYME = Path(__file__).parent / "enzyme.xml"
@@ -150,3 +151,14 @@ def test_an_indexed_parameter_takes_an_array_or_a_mapping():
     by_array = stochmodel.load(GROUPED, {"contacts": np.array([[10, 0.5], [1, 6]])})
     by_label = stochmodel.load(GROUPED, {"contacts": {"child": {"adult": 0.5}}})
     assert list(by_array.parameters.values()) == list(by_label.parameters.values()) == [10, 0.5, 1, 6]
+
+
+def test_long_formulas_are_written_flat_or_refused(tmp_path):
+    def model(rate, when="1"):
+        return {"compartments": {"X": 1}, "transitions": [{"to": "X", "propensity": rate, "when": when}]}
+
+    stochmodel.convert(model("X" + " + X" * 1200, "X > 0" + " and X < 9" * 1200), tmp_path / "long.xml")
+    [branch] = stochmodel.load(tmp_path / "long.xml").branches
+    assert [value_of(branch.propensity, (), [x]) for x in (2, 9)] == [2402, 0]
+    with pytest.raises(stochmodel.UnsupportedError, match="nest deeper"):
+        stochmodel.convert(model("X" + " + X - 1" * 600), tmp_path / "deep.xml")

@@ -9,19 +9,14 @@ from stochmodel.compiler.individuals.census import Census
 from stochmodel.compiler.individuals.model import Assignment, Cohort
 from stochmodel.compiler.individuals.resolution import lower_state, remedy_for_attribute, remedy_for_state
 from stochmodel.compiler.namespace import FAULTY, Scope
-from stochmodel.compiler.resolution import lower, lower_law
-from stochmodel.compiler.transitions import SPLIT_TOLERANCE
+from stochmodel.compiler.resolution import lower, lower_count, lower_law
 from stochmodel.errors import Place, listing
 from stochmodel.expr import terms
-from stochmodel.expr.distributions import Distribution, Requirement, require
+from stochmodel.expr.distributions import Distribution, Requirement, require, sums_to_one
 from stochmodel.expr.terms import ONE, ZERO, Term, apply
 from stochmodel.expr.text import Faulty, Text
 
 Value: TypeAlias = Text | Mapping[Text, Text]
-
-
-def sums_to_one(total: Term) -> Term:
-    return apply("le", apply("abs", total - 1), SPLIT_TOLERANCE)
 
 
 class EffectCompiler:
@@ -101,16 +96,13 @@ class EffectCompiler:
 
     def count(self, text: Text, where: str) -> Term | Distribution:
         # The size of the first population is drawn with the parameters, once for a run.
-        lowering = lower_law if self.scope is Scope.STATE else lower
-        count = lowering(self.names, text, where, self.scope)
+        during = self.scope is Scope.STATE
+        count = lower_count(self.names, text, where) if during else lower(self.names, text, where, self.scope)
         if isinstance(count, Term):
             self.require(
                 require(count, "count", where, text.place, "Write round(...) around it, or draw it.")
             )
             return count if count.op == "number" and count.value.is_integer() else apply("round", count)
-        if not count.is_count:
-            hint = "Use poisson, binomial, bernoulli, geometric or negative_binomial."
-            self.names.problems.add(f"{where} is not a distribution of counts", count.place, hint)
         self.requirements += [r for r in count.requirements if not r.condition.is_constant]
         return count
 

@@ -8,14 +8,14 @@ from dataclasses import replace
 
 from stochmodel.compiler.definitions import only_if
 from stochmodel.compiler.individuals.census import Census
-from stochmodel.compiler.individuals.effects import EffectCompiler, Value, sums_to_one
+from stochmodel.compiler.individuals.effects import EffectCompiler, Value
 from stochmodel.compiler.individuals.model import Exit, Row, Stay, share_one_law
 from stochmodel.compiler.model import Feature
 from stochmodel.compiler.namespace import FAULTY, Scope
-from stochmodel.compiler.resolution import lower, lower_law
+from stochmodel.compiler.resolution import lower, lower_stay
 from stochmodel.errors import ModelError, Place, listing
 from stochmodel.expr import terms
-from stochmodel.expr.distributions import Distribution, Requirement, require
+from stochmodel.expr.distributions import Distribution, Requirement, require, sums_to_one
 from stochmodel.expr.terms import ONE, UNDEFINED, Term, apply, select
 from stochmodel.expr.text import Text
 from stochmodel.spec.individuals import RowSpec
@@ -110,14 +110,8 @@ class ProcessCompiler:
             hint = "Add 'after' (a duration, such as fixed(5)) or 'per_capita' (a rate)."
             raise ModelError(f"'{name}' does not say when it happens", spec.place, hint)
         where = f"'after' of '{name}'"
-        law = lower_law(names, text, where, Scope.STATE, duration=True)
-        if isinstance(law, Term):
-            if "faulty" in law.reads:
-                return faulty
-            hint = (
-                f"Write fixed({text}) for exactly that long, or exponential(mean={text}) for a constant rate."
-            )
-            raise ModelError(f"{where} must be a distribution", text.place, hint)
+        if (law := lower_stay(names, text, where, Scope.STATE)) is None:
+            return faulty
         if any("time" in arg.reads for arg in law.args):
             names.use(Feature.TIMED_RATES, text.place)
         if law.family == "hazard" and "age" not in law.args[0].reads:
