@@ -16,8 +16,9 @@ from stochmodel.compiler.model import Model
 from stochmodel.compiler.schedule import Times
 from stochmodel.errors import ModelError, UsageError
 from stochmodel.markov import build
-from stochmodel.markov.analysis import SECTIONS, Analysis
+from stochmodel.markov.analysis import Analysis
 from stochmodel.markov.chain import Chain
+from stochmodel.markov.sections import SECTIONS
 from stochmodel.report.data.formats import plain
 from stochmodel.report.output import File
 from stochmodel.report.tables.page import Page

@@ -115,7 +115,7 @@ class Plan:
             outcomes = analysis.outcomes
         if not outcomes:
             raise RunError(next(iter(analysis.skipped.values()), "no outcome has an exact value").rstrip("."))
-        record: Record = {"until": analysis.study.until, "size": analysis.size, "lost": analysis.lost}
+        record: Record = {"until": analysis.until, "size": analysis.size, "lost": analysis.lost}
         record |= {
             key: value for key in ("error", "residual") if (value := getattr(analysis, key)) is not None
         }

@@ -16,7 +16,7 @@ _OVER_TIME = {"series", "outcomes", "passage", "joint", "hazards"}
 
 
 def _complete_section(incomplete: str) -> list[str]:
-    from stochmodel.markov.analysis import SECTIONS
+    from stochmodel.markov.sections import SECTIONS
 
     return [name for name in SECTIONS if name.startswith(incomplete)]
 
@@ -87,7 +87,7 @@ def command(
     if phase is not None:
         result.phase_axes(phase)
     solved = result.sections  # now, so that a failure costs no file and the warnings are known
-    if questions["show"] and not (expect or names or phase or set(solved) & _OVER_TIME):
+    if questions["show"] and not (expect or phase or set(solved) & _OVER_TIME):
         terminal.without_effect("no section of --show depends on time", **times)
     for warning in result.warnings:
         terminal.warn(warning)

@@ -190,3 +190,10 @@ def test_numbers():
 def test_the_index_of_a_large_chain_is_no_state():
     small, large = (repr(stochmodel.run("walk", parameters={"p": p}, until=2, runs=3)) for p in (9, 300))
     assert "Share of runs in each state" in small and "each state" not in large and "Series" in large
+
+
+@pytest.mark.parametrize(
+    ("show", "title"), [("series", "X"), ("outcomes", "X at the end"), ("long_run", "X in the long run")]
+)
+def test_names_follow_the_section_that_is_shown(show, title):
+    assert stochmodel.analyze(DEATH, show=show).plot(names="X").axes[0].get_title("left") == title

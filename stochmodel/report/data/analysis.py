@@ -9,7 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from stochmodel.markov.analysis import Analysis
-from stochmodel.markov.results import Law, States, Summary, Table, Vector
+from stochmodel.markov.results import Law, Summary
+from stochmodel.markov.tables import States, Table, Vector
 from stochmodel.markov.wide import Beyond
 from stochmodel.report.data.formats import with_axes
 from stochmodel.runners.base import Columns

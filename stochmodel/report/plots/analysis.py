@@ -11,7 +11,8 @@ import numpy as np
 from stochmodel.errors import UsageError
 from stochmodel.expr.evaluate import Floats
 from stochmodel.markov.analysis import Analysis
-from stochmodel.markov.results import Series, Summary, Unsolved, Vector
+from stochmodel.markov.results import Series, Summary, Unsolved
+from stochmodel.markov.tables import Vector
 from stochmodel.report.numbers import moment
 from stochmodel.report.plots import marks
 from stochmodel.report.plots.chain import GRAPH_STATES, draw_graph, draw_matrix
@@ -61,15 +62,21 @@ def _phase(a: Analysis, axes: tuple[str, str]) -> Panel:
 
 
 def _named(a: Analysis, names: Sequence[str]) -> Iterator[Panel]:
-    """The course of each quantity that has one, and else its law at the end."""
+    """The course of each quantity; failing that, its law at the end or in the long run."""
+    moments = {"outcomes": "at the end", "long_run": "in the long run"}
+    summaries = {when: getattr(a, section) for section, when in moments.items() if section in a.sections}
+    series = a.series if "series" in a.sections else {}
     for position, name in enumerate(names):
-        if a.time is not None and len(a.time) > 1 and name in a.series:
-            yield name, partial(_draw_series, a=a, series=a.series[name], colour=marks.colour_of(position))
-        elif name in a.outcomes and (law := a.outcomes[name].law):
-            yield f"{name} at the end", partial(draw_laws, laws={"": law})
+        laws = {when: found[name].law for when, found in summaries.items() if name in found}
+        if name in series and a.time is not None and len(a.time) > 1:
+            yield name, partial(_draw_series, a=a, series=series[name], colour=marks.colour_of(position))
+        elif name in series and a.time is not None and (at_once := series[name].laws):
+            yield f"{name} at {moment(a.time[0], a.discrete)}", partial(draw_laws, laws={"": at_once[0]})
+        elif when := next((when for when, law in laws.items() if law), None):
+            yield f"{name} {when}", partial(draw_laws, laws={"": laws[when]})
         else:
-            hint = a.skipped.get(name, "Only its mean and sd are solved.")
-            raise Unsolved(f"there is no law of '{name}' for --names", hint=hint)
+            hint = a.skipped.get(name, "Add --show series, outcomes or long_run.")
+            raise Unsolved(f"there is no series or law of '{name}' for --names", hint=hint)
 
 
 def _curves(a: Analysis, curves: Mapping[str, Floats], label: str) -> Callable[[Axes], None]:

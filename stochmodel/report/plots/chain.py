@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stochmodel.markov.chain import Chain
-from stochmodel.markov.results import Classes
+from stochmodel.markov.tables import Classes
 from stochmodel.report.labels import for_plot
 from stochmodel.report.numbers import number
 from stochmodel.report.plots.figures import COLOURS

@@ -108,8 +108,13 @@ class _Tables(StateTables):
 
     def _own_laws(self, found: Mapping[str, Summary]) -> dict[str, dict[str, Law]]:
         """Those of the model's own outcomes, if it has any; else the last quantities first."""
-        own = own_outcomes(self.analysis.model, found)
-        laws = {name: found[name].law for name in own or [*totals(self.analysis.model, found)][::-1]}
+        model = self.analysis.model
+        names = own_outcomes(model, found) or [*totals(model, found)][::-1]
+        if hasattr(model, "states"):  # the law of a chain's index is that of its states
+            names = [
+                n for n in names if n in model.source.spec.observables or n in model.source.spec.outcomes
+            ]
+        laws = {name: found[name].law for name in names}
         return {name: {"probability": law} for name, law in laws.items() if law}
 
     def hazards(self) -> Iterator[Section]:
@@ -213,8 +218,7 @@ class _Tables(StateTables):
         if last and not asked and not a.model.source.spec.outcomes and a.series and self._has_laws():
             return  # the last time of the series has said it all
         if others:
-            until = a.study.until if hasattr(a, "study") else math.inf
-            latest = f" ({moment(until, a.discrete)} at the latest)" * (until < math.inf)
+            latest = f" ({moment(a.until, a.discrete)} at the latest)" * (a.until < math.inf)
             yield Section(f"Outcomes, at the end of a run{latest}", [self._summaries(others, "outcomes")])
             yield from self._laws(self._own_laws(others), "outcomes", "Law of {} at the end")
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from stochmodel.markov.analysis import Analysis
-from stochmodel.markov.results import Table as Matrix
+from stochmodel.markov.tables import Table as Matrix
 from stochmodel.report.numbers import exact, number, plural
 from stochmodel.report.tables.page import GAP, Column, Section, Table, ends, of_rows, part_of, some
 
