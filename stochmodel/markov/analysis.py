@@ -178,7 +178,9 @@ class Analysis(Sections, Textbook):
         model, spec = self.model, self.model.source.spec
         named = model.outcomes if section == "outcomes" else model.series
         # A long chain's model has its index among these, where a short one's has each state.
-        if not self.study.listed or (section in self.show and self._listed.size > DEFAULT_ROWS):
+        if not self.study.listed or (
+            section != "long_run" and section in self.show and self._listed.size > DEFAULT_ROWS
+        ):
             return named
         return {str(name): named[name] for name in (*spec.observables, *spec.outcomes) if name in named}
 

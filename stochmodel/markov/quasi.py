@@ -50,8 +50,6 @@ def _decay(solver: Solver) -> Decay:
     chain, structure, live = solver.chain, solver.structure, solver.transient
     single = live & (structure.sizes[structure.class_of] == 1)
     alone = int((~structure.closed).sum()) == 1
-    if solver.plan.iterated.any() and not alone:
-        raise Unsolved("the transient states form several classes, one of them too large to eliminate")
     slowest = float(chain.exits[single].min(initial=np.inf))
     rate, critical, vector = _slowest_classes(solver, live & ~single, slowest, left=alone)
     spare = Wide.of(solver.leak) - rate

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -40,7 +39,7 @@ def notes(study: Study, read: dict[str, Any]) -> Iterator[str]:
     if study.step is not None:
         yield f"Times are counted in steps of length {study.step:.6g}."
     if study.residual is not None:
-        yield f"A large class was solved by iteration, to a relative residual of {_short(study.residual, 2)}."
+        yield f"A large class was solved by iteration, to a relative residual of {study.residual:.1e}."
     if (
         "passage" in read
         and read["passage"].probability == 0
@@ -57,13 +56,8 @@ def time_to_absorption(study: Study) -> list[str]:
             mean = solver.occupation[solver.transient].sum().number()
     except RunError:
         return []
-    note = f"From the initial state, the mean time to reach a recurrent state is {_short(mean, 10)}."
+    note = f"From the initial state, the mean time to reach a recurrent state is {mean:.10g}."
     return [note] if mean else []
-
-
-def _short(value: float, digits: int) -> str:
-    """As the tables write it: 2.8e31 and 3e-9."""
-    return re.sub(r"e\+?(-?)0?", r"e\1", format(value, f".{digits}g"))
 
 
 def warnings(study: Study, read: dict[str, Any]) -> Iterator[str]:

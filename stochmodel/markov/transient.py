@@ -9,25 +9,19 @@ from functools import cached_property
 import numpy as np
 
 from stochmodel.errors import RunError
-from stochmodel.markov.chain import Chain
-from stochmodel.markov.linear.elimination import Factors
+from stochmodel.markov.long_steps import PATIENCE, LongSteps
 from stochmodel.markov.solver import Solver
-from stochmodel.markov.wide import Floats, Ints, Wide
+from stochmodel.markov.wide import Floats, Ints
 
 # Rough seconds. They choose between methods from the sizes alone, so the choice is the same on any machine.
 _SCIPY_IMPORT = 0.15
 _QUICK = 2.0
-_PATIENCE = 60.0
-_HOPELESS = 7200.0
 
 _GROUP = 8  # output times that share one pass
 _BLOCK = 16  # powers that are weighed at once
 _FEW_ENTRIES = 1500  # not worth importing SciPy for
 _DENSE_STATES = 3000
 _NEGLIGIBLE = 1e-300  # below this, arithmetic is slow on some processors
-_REACH = 8  # a long step covers this many time constants of the resolvent
-_TERMS = 60
-_TOLERANCE = 2e-14
 
 
 class Evolution:
@@ -41,8 +35,8 @@ class Evolution:
     def __init__(self, solver: Solver, layers: int = 1) -> None:
         self.solver, self.chain, self.layers = solver, solver.chain, layers
         self.error: float | None = None
-        self._speed = 1.0 if self.chain.discrete else float(self.chain.exits.max())
-        self._step_cost = 6e-6 + 1e-9 * (len(self.chain.rates) + 2 * self.chain.size)
+        self.speed = 1.0 if self.chain.discrete else float(self.chain.exits.max())
+        self.step_cost = 6e-6 + 1e-9 * (len(self.chain.rates) + 2 * self.chain.size)
 
     def laws(self, times: Floats, start: Floats | None = None) -> Iterator[Floats]:
         """The law at each of the increasing `times`, from `start` (by default the initial law) at time 0."""
@@ -51,7 +45,7 @@ class Evolution:
         if not len(self.chain.rates) or not gaps.any():
             yield from (law for _ in gaps)
             return
-        if math.isinf(self._speed * float(times[-1])):
+        if math.isinf(self.speed * float(times[-1])):
             raise RunError("the last time, multiplied by the fastest rate, is past the range of a float")
         if not self.chain.discrete:  # the gaps of an even grid differ by rounding; make them one
             usual = float(np.median(gaps))
@@ -60,16 +54,14 @@ class Evolution:
         passes = math.ceil(len(gaps) / _GROUP)
         stepping = _SCIPY_IMPORT + passes * self.cost(float(times[-1]) / passes)
         size = self.chain.size
-        products = float((np.log2(1 + self._speed * lengths) + 18).sum())
+        products = float((np.log2(1 + self.speed * lengths) + 18).sum())
         squaring = products * (2e-5 + size**3 / 2e10) if size <= _DENSE_STATES else math.inf
         if min(stepping, squaring) > _QUICK:
-            steps = _LongSteps(self, float(times[-1]))
+            steps = LongSteps(self, float(times[-1]))
             if squaring > min(stepping, 3 * steps.estimate):  # squaring is the more accurate
                 self.solver.meter.require(min(stepping, steps.estimate))
-                if stepping > min(steps.estimate, _PATIENCE):
-                    for gap in gaps:
-                        law = steps.advance(law, float(gap))
-                        yield law
+                if stepping > min(steps.estimate, PATIENCE):
+                    yield from steps.laws(times, law)
                     return
         if squaring < stepping:
             self.solver.meter.spend(squaring)
@@ -80,6 +72,10 @@ class Evolution:
                 law = law @ power if gap else law
                 yield law
             return
+        yield from self.single_steps(law, gaps)
+
+    def single_steps(self, law: Floats, gaps: Floats) -> Iterator[Floats]:
+        """The laws after one gap of time after another."""
         group = 1 if self.chain.discrete else _GROUP
         for k in range(0, len(gaps), group):
             laws = self._steps_to(law, np.cumsum(gaps[k : k + group]))
@@ -94,7 +90,7 @@ class Evolution:
         """The laws after several spans of time. They are mixtures of the same powers, found in one pass."""
         self.solver.meter.spend(self.cost(float(spans[-1])))
         windows = [
-            (int(s), np.ones(1)) if self.chain.discrete or not s else poisson(self._speed * s) for s in spans
+            (int(s), np.ones(1)) if self.chain.discrete or not s else poisson(self.speed * s) for s in spans
         ]
         begin, end = min(first for first, _ in windows), max(first + len(own) for first, own in windows)
         for k in range(1, begin + 1):
@@ -128,12 +124,12 @@ class Evolution:
 
     def cost(self, span: float) -> float:
         """Rough seconds for single steps."""
-        mean = self._speed * span
-        return (mean if self.chain.discrete else mean + 10 * math.sqrt(mean) + 20) * self._step_cost
+        mean = self.speed * span
+        return (mean if self.chain.discrete else mean + 10 * math.sqrt(mean) + 20) * self.step_cost
 
     def _entries(self) -> tuple[Ints, Ints, Floats]:
         chain = self.chain
-        return (chain if chain.discrete else chain.stepped(1 / self._speed)).entries()
+        return (chain if chain.discrete else chain.stepped(1 / self.speed)).entries()
 
     @cached_property
     def _moving(self) -> Ints:
@@ -161,8 +157,8 @@ class Evolution:
                 if bit == "1":
                     power = _stochastic(power @ base)
             return power
-        squarings = max(0, math.ceil(math.log2(self._speed * span))) + 4
-        base *= math.ldexp(self._speed * span, -squarings)
+        squarings = max(0, math.ceil(math.log2(self.speed * span))) + 4
+        base *= math.ldexp(self.speed * span, -squarings)
         power = np.eye(size)
         for k in range(12, 0, -1):
             power = np.eye(size) + base @ power / k
@@ -170,115 +166,6 @@ class Evolution:
         for _ in range(squarings):
             power = _stochastic(power @ power)
         return power
-
-
-class _LongSteps:
-    """Steps of any length, as a series in the resolvent M = (I - cQ)^-1.
-
-    exp(hQ) = M sum L_k(h/c) (I - M)^k with Laguerre's polynomials, and P^h is the same with Meixner's. The
-    series converges quickly once all that is faster than c has died out, so c grows as the law settles.
-    Where it does not pay, single steps are taken.
-    """
-
-    def __init__(self, evolution: Evolution, end: float) -> None:
-        self._end = end
-        self._evolution, self._solver, self._stride = evolution, evolution.solver, 1
-        chain = evolution.chain
-        if chain.discrete:
-            # A periodic chain never settles, but the chain seen once per period does.
-            period = math.lcm(*(int(p) for p in np.unique(self._solver.structure.periods) if p))
-            if period > 1 and (power := _sparse_power(chain, period)):
-                self._solver, self._stride = Solver(power, self._solver.meter), period
-        plan = self._solver.plan.patient
-        work = plan.seconds_to_factor + 40 * plan.seconds_to_solve
-        self._least = max(1.0, work / evolution._step_cost) / evolution._speed / self._stride
-        """The shortest long step that is cheaper than single ones."""
-        self.estimate = work * (4 + math.log2(1 + end / self._stride / self._least))
-        """Rough seconds to the last time, if the law settles."""
-        self._constant = 0.0
-        self._elapsed = self._spent = 0.0
-        self._factored: tuple[float, Factors] | None = None
-
-    def advance(self, law: Floats, span: float) -> Floats:
-        evolution, discrete = self._evolution, self._evolution.chain.discrete
-        if discrete:
-            law, span = evolution.step(law, span % self._stride), span // self._stride
-        while span > 0:
-            length = min(span, _REACH * self._constant)
-            if length >= self._least and not self._solver.plan.patient.iterated.any():
-                length = math.floor(length) if discrete else length
-                after = self._long_step(law, length)
-                if after is None:
-                    continue
-            elif self._settled(law):
-                return law
-            else:
-                length = min(span, max(self._least, self._elapsed / 2))
-                length = math.ceil(length) if discrete else length
-                after = self._single_steps(law, length * self._stride)
-                if span >= self._least:
-                    self._constant = 2.0 ** math.ceil(math.log2(2 * self._least / _REACH))
-            law, span, self._elapsed = after, span - length, self._elapsed + length
-        return law
-
-    def _single_steps(self, law: Floats, span: float) -> Floats:
-        self._spent += self._evolution.cost(span)
-        remaining = self._evolution.cost(max(0.0, self._end - self._elapsed * self._stride))
-        if self._spent > _PATIENCE and remaining > _HOPELESS:
-            raise RunError(
-                f"the law of these {len(law):,} states is still changing quickly at time "
-                f"{self._elapsed * self._stride:.4g}, and following it further would take hours",
-                hint="Ask for an earlier time, or simulate with 'stochmodel run'.",
-            )
-        return self._evolution.step(law, span)
-
-    def _settled(self, law: Floats) -> bool:
-        """Without factors there are no long steps, but a law that has reached its limit stays there."""
-        evolution = self._evolution
-        if not self._solver.plan.patient.iterated.any() or self._spent < 5 * _QUICK or evolution.layers > 1:
-            return False
-        distance = float(np.abs(law - evolution.solver.limit).sum())
-        if distance < 1e-10:
-            evolution.error = max(evolution.error or 0.0, 2 * distance)
-        return distance < 1e-10
-
-    def _long_step(self, law: Floats, length: float) -> Floats | None:
-        """The law after `length`, or None if the series is too slow. Either way, adapt the constant."""
-        evolution, constant = self._evolution, self._constant
-        if self._factored is None or self._factored[0] != constant:
-            self._solver.meter.spend(self._solver.plan.patient.seconds_to_factor)
-            self._factored = (
-                constant,
-                Factors(self._solver.plan.patient, Wide.of(self._solver.leak + 1 / constant)),
-            )
-        factors = self._factored[1]
-
-        def resolve(x: Floats) -> Floats:
-            self._solver.meter.spend(self._solver.plan.patient.seconds_to_solve)
-            return factors.left(x).floats() / constant
-
-        def norms(x: Floats) -> Floats:
-            return np.asarray(np.abs(x).reshape(evolution.layers, -1).sum(axis=1))
-
-        tau, a = length / constant, 1 + evolution.chain.discrete / constant
-        term = resolve(law)
-        total, scale = term.copy(), np.maximum(norms(term), _NEGLIGIBLE)
-        previous, weight, largest = 0.0, 1.0, 1.0
-        for k in range(_TERMS):
-            previous, weight = weight, (((1 + a) * k + 1 - tau) * weight - a * k * previous) / (k + 1)
-            largest = max(largest, abs(weight))
-            term = term - resolve(term)
-            total += weight * term
-            size = float((norms(term) / scale).max())
-            if size <= _TOLERANCE:
-                evolution.error = (evolution.error or 0.0) + 10 * largest * max(size, 1e-16)
-                if length > constant:
-                    self._constant *= 256 if k < 3 else 4 if k < 15 else 2 if k < 32 else 1
-                return total
-            if not size < 1e3:
-                break
-        self._constant /= 2
-        return None
 
 
 def poisson(mean: float) -> tuple[int, Floats]:
@@ -296,16 +183,3 @@ def _stochastic(matrix: Floats) -> Floats:
     matrix[np.abs(matrix) < _NEGLIGIBLE] = 0
     matrix /= matrix.sum(axis=1, keepdims=True)
     return matrix
-
-
-def _sparse_power(chain: Chain, exponent: int) -> Chain | None:
-    """The chain P^exponent, if it stays sparse."""
-    power = base = chain.matrix()
-    for bit in bin(exponent)[3:]:
-        if float(np.diff(power.indptr)[power.indices].sum()) > 50 * base.nnz + 1e7:
-            return None
-        power = power @ power
-        if bit == "1":
-            power = power @ base
-    table = power.tocoo()
-    return Chain.from_moves(table.row, table.col, table.data, discrete=True, initial=chain.initial)

@@ -342,3 +342,25 @@ def test_refusals_name_the_culprit(keys, options, error, words):
 def test_bad_transitions_are_named(transition, error, words):
     with pytest.raises(error, match=words):
         analyze(model({"X": 10}, transition), until=3).to_dict()
+
+
+def test_t_in_the_stop_of_a_generator_is_refused():
+    with pytest.raises(UnsupportedError, match="t in 'stop'"):
+        analyze(load({"generator": {"a": {"b": 1}, "b": {}}, "stop": "t >= 0.3", "until": 3}))
+
+
+def test_a_model_in_which_nothing_can_happen_has_one_state():
+    rows = [{"from": "S", "to": "I", "per_capita": 1}]
+    model = {
+        "attributes": {"h": ["S", "I"]},
+        "population": [{"count": 3, "h": "I"}],
+        "processes": {"h": rows},
+    }
+    assert analyze(load(model), until=3).to_dict()["size"] == 1
+
+
+def test_too_many_laws_are_left_out_with_the_reason(monkeypatch):
+    monkeypatch.setattr("stochmodel.limits.GRID_VALUES", 500)
+    result = analyze(load("sis"), at="1:20:1")
+    assert result.series["I"].laws is None
+    assert "--at" in result.skipped["the law at each time"]
