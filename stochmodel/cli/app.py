@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import os
 import signal
 import sys
@@ -85,13 +84,10 @@ def main() -> NoReturn:
     # Our threads do the work; idle ones of the linear algebra library would only spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # spares a search of all installed packages
-    # Imports make many objects that live on, and collecting among them is a tenth of a short command.
-    gc.set_threshold(700_000)
     try:
         try:
             application("".join(sys.argv[1:2]))(prog_name="stochmodel")
         finally:
-            gc.freeze()
             with terminal.printing():
                 pass  # flushes what is left
     except StochmodelError as error:

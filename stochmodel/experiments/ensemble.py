@@ -235,7 +235,8 @@ def _from_cluster(
 
 
 def _check_counts(model: Model, runs: Runs) -> None:
+    """A count that grows by ones sticks at 2^53, so being there is a fault already."""
     for variable, counts in zip(model.variables, runs.state.T, strict=True):
-        if variable.role == "compartment" and counts.max() > limits.COUNT:
-            message = f"'{variable.name}' grew past the largest exact count, 2^53"
+        if variable.role == "compartment" and np.any((counts >= limits.COUNT) & (runs.events > 0)):
+            message = f"'{variable.name}' reached 2^53, where counts stop being exact"
             raise RunError(message, variable.place, "Shorten the run, or use --method ode.")

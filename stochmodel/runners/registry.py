@@ -40,8 +40,7 @@ _CLOCKED = _TIMED | {Feature.CLOCKS}
 _AMOUNTS = frozenset({Feature.REVERSIBLE, Feature.FRACTIONS})
 # The first entry that serves a model is used.
 RUNNERS = (
-    Entry("ssa", "compartment model", "automatic.AutomaticRunner"),
-    Entry("ssa", "compartment model", "general.GeneralRunner", _TIMED),
+    Entry("ssa", "compartment model", "automatic.AutomaticRunner", _TIMED),
     Entry("ssa", "compartment model", "steps.StepRunner", _TIMED, discrete=True),
     Entry("ssa", "compartment model", "clocks.exact.ClockRunner", _CLOCKED),
     Entry("ssa", "compartment model", "clocks.stepping.ClockStepRunner", _CLOCKED, discrete=True),

@@ -89,3 +89,10 @@ def test_the_cases_reach_every_runner():
     models = [stochmodel.load(written) for written, _, _ in CASES.values()]
     reached = {runner_for(model, method) for model in models for method in methods_for(model)}
     assert reached == {entry.load() for entry in RUNNERS}
+
+
+@pytest.mark.parametrize("method", ["ssa", "tau"])
+def test_a_count_cannot_stick_at_the_last_exact_number(method):
+    model = births(100) | {"compartments": {"X": "2^53 - 2"}}
+    with pytest.raises(stochmodel.RunError, match=r"2\^53"):
+        stochmodel.run(model, method=method, until=1, runs=2, seed=1)
