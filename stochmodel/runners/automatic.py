@@ -41,9 +41,9 @@ def _choose(job: Job) -> Runner:
     size = sum(not term.is_constant for term in in_order(roots)) + len(model.variables)
     fits_kernel = not _BEYOND_KERNEL & model.features.keys()
     if size > (_SMALL if fits_kernel else _SMALL_FOR_LOOP):
-        from stochmodel.runners.dependencies import Dependencies
+        from stochmodel.runners.dependencies import table_dependencies
 
-        found = Dependencies(model)
+        found = table_dependencies(model)
         if (size > _HUGE or found.share < _SPARSE_SHARE) if fits_kernel else found.share < _SHARE_FOR_LOOP:
             from stochmodel.runners.sparse import SparseRunner
 

@@ -22,13 +22,24 @@ class Dependencies:
     `children` has the cells of a complete tree of sums below `total`, level by level; its leaves are
     `branches`, padded with zeros. With `forcings` it sums upper bounds. `lows` then has the cell of each
     branch's lower bound, `least` that of their least and `lowest_total` that of their sum.
-    `watched` are the trackers' terms, `stop` and the triggers, which read from cells all but t.
+    `watched` are the given terms, rewritten to read from cells all but t.
     """
 
-    def __init__(self, model: CompartmentModel) -> None:
-        table = model.branches
-        self.branches, propensities = _by_place(model), [branch.propensity for branch in table]
-        timed = Forcings(propensities, len(model.variables))
+    def __init__(
+        self,
+        propensities: Sequence[Term],
+        changes: Iterable[Iterable[int]],
+        variables: int,
+        state_size: int = 0,
+        watched: Sequence[Term] = (),
+        order: Sequence[int] = (),
+    ) -> None:
+        """`changes` has the entries of the state that each branch changes, and `order` that of the leaves.
+
+        The cells follow the `variables` and the bounds of the forcings, or a state that is larger still.
+        """
+        self.branches = list(order or range(len(propensities)))
+        timed = Forcings(propensities, variables)
         # A negative propensity becomes undefined, and so shows in the total.
         leaves = timed.highs or [terms.select(apply("ge", p, 0), p, terms.UNDEFINED) for p in propensities]
         nodes: list[Term] = []
@@ -36,16 +47,11 @@ class Dependencies:
             nodes += level + [ZERO] * (FAN**depth - len(level))
         lows = [timed.lows[j] for j in self.branches] if timed.lows else [ZERO]
         floors = [_tree(lows, join)[0][0] for join in (partial(reduce, partial(apply, "min")), terms.total)]
-        watched = [
-            *(tracker.term for tracker in model.trackers),
-            model.stop or ZERO,
-            *(event.when for event in model.events if event.when),
-        ]
         held = [x for x in terms.in_order(watched, _is_timeless) if _is_timeless(x) and "state" in x.reads]
 
         self.forcings, wanted = timed.ends, [*nodes, *floors, *timed.lows, *held]
         roots, self.inputs = terms.hoist(wanted)
-        self.tape = tape = Tape(roots, len(model.variables) + len(timed.ends), len(self.inputs))
+        self.tape = tape = Tape(roots, max(variables + len(timed.ends), state_size), len(self.inputs))
         cell_of = dict(zip(wanted, tape.roots, strict=True))
         self.total, *self.children = map(cell_of.__getitem__, nodes)
         self.least, self.lowest_total, *self.lows = map(cell_of.__getitem__, [*floors, *timed.lows])
@@ -63,7 +69,7 @@ class Dependencies:
                 self._readers[cell].append(number)
         self.lists: list[list[int]] = []
         self._known: dict[tuple[int, ...], tuple[int, list[int]]] = {}
-        self.lists_of_branch = [self._lists_after(index for index, _ in branch.effect) for branch in table]
+        self.lists_of_branch = list(map(self._lists_after, changes))
 
     def _lists_after(self, changed: Iterable[int]) -> list[int]:
         first, hubs = self._downstream(tuple(sorted(changed)))
@@ -96,6 +102,22 @@ class Dependencies:
         """Of the tape that an average branch runs."""
         pieces = sum(len(self.lists[k]) for lists in self.lists_of_branch for k in lists)
         return pieces / len(self.lists_of_branch) / len(self.tape.pieces)
+
+
+def table_dependencies(model: CompartmentModel) -> Dependencies:
+    """It watches the trackers' terms, `stop` and the triggers."""
+    watched = [
+        *(tracker.term for tracker in model.trackers),
+        model.stop or ZERO,
+        *(event.when for event in model.events if event.when),
+    ]
+    return Dependencies(
+        [branch.propensity for branch in model.branches],
+        ([index for index, _ in branch.effect] for branch in model.branches),
+        len(model.variables),
+        watched=watched,
+        order=_by_place(model),
+    )
 
 
 def _is_timeless(term: Term) -> bool:

@@ -59,8 +59,10 @@ class LeapRunner(TableRunner):
         self.epsilon = job.epsilon or DEFAULT_EPSILON
         self.details = {"tau": job.tau} if job.tau else {"epsilon": self.epsilon}
         self.terms = terms = SizingTerms(self.model, self.first_spare, also_read)
+        # A guard of a clock that reads the state too must also end an exact step when t opens it.
+        switches = [*terms.timed_switches, *also_read]
         addresses = self.compile_table(
-            terms.slopes, terms.thresholds, *groups, more_switches=terms.timed_switches, spare=terms.spare
+            terms.slopes, terms.thresholds, *groups, more_switches=switches, spare=terms.spare
         )
         self.addresses, self.further = addresses[:2], addresses[2:]
         if job.tau:

@@ -2,45 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from stochmodel.compiler.draws import Block
+from stochmodel.expr.terms import Term
 from stochmodel.runners import thinning
 from stochmodel.runners.base import Job
 from stochmodel.runners.compartments import CompartmentRunner
 from stochmodel.runners.course import Course
-from stochmodel.runners.dependencies import FAN, Dependencies
+from stochmodel.runners.dependencies import FAN, Dependencies, table_dependencies
 from stochmodel.runners.general import advance
 from stochmodel.runners.graph import Graph
 from stochmodel.runners.looping import compressed, integers
 
 
-class SparseRunner(CompartmentRunner):
-    """The direct method with a cost for each jump that hardly grows with the size of the network. Exact."""
+class CompiledGraph:
+    """Compile `groups`, and pass their addresses to `link`. Keep this object while its graph is in use."""
 
-    title = "exact simulation"
-
-    def __init__(self, job: Job, dependencies: Dependencies | None = None) -> None:
-        super().__init__(job)
-        found = dependencies or Dependencies(self.model)
-        tape, self._code, self._timed_rates = found.tape, found.tape.compile(), bool(found.forcings)
+    def __init__(self, found: Dependencies, propensities: Sequence[Term]) -> None:
+        self.found, self.code = found, found.tape.compile()
         # The true rates are needed only for the few jumps that their bounds leave in doubt.
-        exact = thinning.summed([b.propensity for b in self.model.branches]) if found.forcings else []
-        load_inputs, *self._rates = self.compile(
-            found.inputs,
-            exact,
-            found.forcings,
-            [],
-            watched=found.watched,
-            spare=tape.size - len(self.model.variables),
-        )
+        exact = thinning.summed(propensities) if found.forcings else []
+        self.groups: list[Sequence[Term]] = [exact, found.forcings, [], found.inputs]
+
+    def link(self, addresses: Sequence[int]) -> Graph:
+        """The first three addresses are those for `thinning.make_rates`."""
+        found, tape = self.found, self.found.tape
         list_starts, pieces = compressed([range(len(tape.pieces)), *found.lists])
         branch_starts, lists = compressed(found.lists_of_branch)
-        self.graph = Graph(
-            load_inputs=load_inputs,
+        return Graph(
+            load_inputs=addresses[3],
             first_input=tape.variables,
-            execute=self._code.address("pieces"),
+            execute=self.code.address("pieces"),
             program=tape.program,
             offsets=tape.offsets[integers(pieces)],
             list_starts=list_starts,
@@ -55,6 +49,20 @@ class SparseRunner(CompartmentRunner):
             lows=integers(found.lows),
         )
 
+
+class SparseRunner(CompartmentRunner):
+    """The direct method with a cost for each jump that hardly grows with the size of the network. Exact."""
+
+    title = "exact simulation"
+
+    def __init__(self, job: Job, dependencies: Dependencies | None = None) -> None:
+        super().__init__(job)
+        found = dependencies or table_dependencies(self.model)
+        self._compiled = CompiledGraph(found, [branch.propensity for branch in self.model.branches])
+        spare = found.tape.size - len(self.model.variables)
+        self._addresses = self.compile(*self._compiled.groups, watched=found.watched, spare=spare)
+        self.graph = self._compiled.link(self._addresses)
+
     def start(self, course: Course, block: Block) -> Callable[[], int]:
-        rates = thinning.make_rates(self.branches, self._rates, self._timed_rates)
+        rates = thinning.make_rates(self.branches, self._addresses[:3], bool(self._compiled.found.forcings))
         return partial(advance, course, rates, self.effects, self.interventions(), self.graph)

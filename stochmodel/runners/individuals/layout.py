@@ -89,3 +89,4 @@ class Herd(NamedTuple):
     shares: Floats
     signals: Floats  # as the clocks last saw them, then as they are
     log: Floats
+    seen: Floats  # the state as a dependency graph last saw it

@@ -17,6 +17,7 @@ from stochmodel.runners import course as shared
 from stochmodel.runners import thinning
 from stochmodel.runners.between import next_change, pass_time
 from stochmodel.runners.course import GOING, NOW, Course
+from stochmodel.runners.graph import Graph, load
 from stochmodel.runners.individuals.herd import introduce, mark, set_due, stay_of
 from stochmodel.runners.individuals.jumps import apply_row, bear
 from stochmodel.runners.individuals.layout import (
@@ -44,17 +45,18 @@ from stochmodel.runners.individuals.layout import (
     Herd,
     Plan,
 )
+from stochmodel.runners.individuals.rates import catch_up
 from stochmodel.runners.individuals.timers import heed_signals, pick, read_shares, set_clock
 from stochmodel.runners.thinning import INVALID, NEVER, NOTHING, Rates
 
 
 @lean_loop
-def advance(course: Course, plan: Plan, herd: Herd, rates: Rates, laws: Laws) -> int:
+def advance(course: Course, plan: Plan, herd: Herd, rates: Rates, laws: Laws, graph: Graph | None) -> int:
     counts = herd.counts
     while shared.take_fuel(course):
         status, row, slot, now = GOING, NONE, NONE, course.clock[NOW]
         if not course.control[shared.RUNNING]:
-            status = _next_run(course, plan, herd, rates, laws)
+            status = _next_run(course, plan, herd, rates, laws, graph)
         elif counts[UNBORN]:
             status = bear(course, plan, herd, laws, now)
         elif counts[FOUNDED] < len(plan.rows):
@@ -71,7 +73,7 @@ def advance(course: Course, plan: Plan, herd: Herd, rates: Rates, laws: Laws) ->
             elif _stops(course, now):  # laws need not hold where the run is over
                 status = GOING
         else:
-            status, row, slot = _next_jump(course, plan, herd, rates)
+            status, row, slot = _next_jump(course, plan, herd, rates, graph)
         if row != NONE:
             status = apply_row(course, plan, herd, laws, row, slot, course.clock[NOW])
         if status != GOING:
@@ -83,13 +85,17 @@ def advance(course: Course, plan: Plan, herd: Herd, rates: Rates, laws: Laws) ->
 
 
 @inlined
-def _next_run(course: Course, plan: Plan, herd: Herd, rates: Rates, laws: Laws) -> int:
+def _next_run(course: Course, plan: Plan, herd: Herd, rates: Rates, laws: Laws, graph: Graph | None) -> int:
     if not shared.begin_run(course):
         return shared.DONE
     thinning.reset(rates)
     begin_laws(laws, course.control[shared.RUN])
     for i in range(len(course.state)):  # the founders are counted as they are made
         course.state[i] = 0.0
+    if graph is not None:
+        load(course, graph)
+        for i in range(len(herd.seen)):
+            herd.seen[i] = 0.0
     for pool in range(len(herd.pools)):
         herd.pools[pool, SIZE] = 0
     for i in range(len(herd.signals)):
@@ -123,14 +129,19 @@ def _stops(course: Course, now: float) -> bool:
 
 
 @inlined
-def _next_jump(course: Course, plan: Plan, herd: Herd, rates: Rates) -> tuple[int, int, int]:
+def _next_jump(
+    course: Course, plan: Plan, herd: Herd, rates: Rates, graph: Graph | None
+) -> tuple[int, int, int]:
     """Move on to whatever comes next. Returns a status and, if that is a jump, its row and its slot."""
     now, due = course.clock[NOW], herd.dues[0] if herd.counts[QUEUED] else math.inf
     if due > now and _stops(course, now):  # all the jumps of one instant come first
         return GOING, NONE, NONE
     planned = min(due, herd.reading[0])
     limit = min(planned, course.until)
-    time, branch = thinning.next_jump(course, rates, None, now, limit) if due > now else (now, NOTHING)
+    if graph is not None:  # noqa: SIM102  (numba drops the branch only if it tests nothing else)
+        if due > now:
+            catch_up(course, graph, herd.seen)
+    time, branch = thinning.next_jump(course, rates, graph, now, limit) if due > now else (now, NOTHING)
     at_rest = (branch == NEVER or time == limit == math.inf) and planned == math.inf
     if time > limit:
         time, branch = limit, NOTHING
@@ -156,10 +167,8 @@ def _next_jump(course: Course, plan: Plan, herd: Herd, rates: Rates) -> tuple[in
         row, pool, entry = plan.branches[branch, ROW], plan.branches[branch, SOURCE], NONE
         if pool != NONE:
             position = int(uniform(course.stream) * herd.pools[pool, SIZE])
-            if plan.branches[branch, ALIKE] and not len(
-                herd.log
-            ):  # any will do, and the last is in the cache
-                position = herd.pools[pool, SIZE] - 1
+            if plan.branches[branch, ALIKE] and not len(herd.log):
+                position = herd.pools[pool, SIZE] - 1  # any will do, and the last is in the cache
             entry = int(herd.members[herd.pools[pool, START] + position])
     elif time == due < change:
         row, entry = NONE, int(herd.queue[0])

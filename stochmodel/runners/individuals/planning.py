@@ -20,9 +20,9 @@ from stochmodel.expr.bounds import switches
 from stochmodel.expr.distributions import Distribution, Requirement
 from stochmodel.expr.terms import AGE, ONE, TIME, ZERO, Term, apply, select
 from stochmodel.runners.course import Integers
+from stochmodel.runners.forcings import Forcings
 from stochmodel.runners.individuals.layout import EFFECT, NONE, SHARES, STRIDES, Plan
 from stochmodel.runners.looping import compressed, integers
-from stochmodel.runners.thinning import rate_terms
 
 
 class Planner:
@@ -31,7 +31,9 @@ class Planner:
     def __init__(self, model: IndividualModel, step: float) -> None:
         self.model, self.step, self.width = model, step, len(model.attributes)
         self.first_stay = list(accumulate(model.sizes, initial=0))
-        self.stays = {self.first_stay[a] + state: stay for (a, state), stay in model.stays.items()}
+        self.stays = {
+            self.first_stay[a] + state: _with_hazards(stay) for (a, state), stay in model.stays.items()
+        }
         self.pools: list[tuple[Stay, dict[int, int]]] = []
         self._pooling = {number: self._add_pools(stay) for number, stay in self.stays.items()}
         self.laws: list[Distribution] = []
@@ -42,7 +44,7 @@ class Planner:
         self.branches = list(self._branches())
         # The bounds of the rates in t come first in the state, and their number does not depend on the rest.
         self._allot(0)
-        self._allot(self._rate_terms()[1])
+        self._allot(len(Forcings(self.propensities(), len(model.variables)).ends))
 
     def _allot(self, spare: int) -> None:
         self.sizes_at = len(self.model.variables) + spare
@@ -129,7 +131,7 @@ class Planner:
         pairs = (self.place([requirement.condition, requirement.subject]) for requirement in requirements)
         return [replace(r, condition=c, subject=s) for r, (c, s) in zip(requirements, pairs, strict=True)]
 
-    def _rate_terms(self) -> tuple[list[list[Term]], int]:
+    def propensities(self) -> list[Term]:
         propensities, rates = [], {id(way): way for way, _ in self.branches}
         frozen = {key: self._frozen(way).rate for key, way in rates.items()}
         for way, pool in self.branches:
@@ -138,11 +140,7 @@ class Planner:
                 size = terms.leaf("state", self.sizes_at + pool)
                 rate = select(apply("ge", size, 1), specialise([rate], self.pools[pool][1])[0] * size, 0)
             propensities.append(rate)
-        return rate_terms(propensities or [ZERO], len(self.model.variables))
-
-    @cached_property
-    def rate_groups(self) -> list[list[Term]]:
-        return self._rate_terms()[0]
+        return propensities or [ZERO]
 
     @cached_property
     def signals(self) -> list[tuple[Term, int, bool]]:
@@ -300,6 +298,23 @@ def _parts_without(root: Term, leaves: set[str]) -> list[Term]:
     """The largest parts of a term that read the population or t, and none of some leaves."""
     below = terms.in_order([root], closed=lambda term: not term.reads & leaves)
     return [term for term in below if not term.reads & leaves and term.reads & {"state", "time"}]
+
+
+def _with_hazards(stay: Stay) -> Stay:
+    """A law that changes smoothly with t follows its hazard of the moment, if that has a closed form."""
+
+    def restated(way: Exit) -> Exit:
+        if way.law.family not in ("weibull", "pareto") or not any(map(_drifts, way.law.args)):
+            return way
+        shape, scale = way.law.args
+        if way.law.family == "weibull":
+            hazard = shape / scale * apply("pow", AGE / scale, shape - 1)
+        else:
+            hazard = select(apply("ge", AGE, scale), shape / apply("max", AGE, scale), 0)
+        return replace(way, law=replace(way.law, family="hazard", args=(hazard,)))
+
+    kernel = tuple(map(restated, stay.kernel)) if stay.has_one_law else stay.kernel
+    return replace(stay, racers=tuple(map(restated, stay.racers)), kernel=kernel)
 
 
 def _drifts(term: Term) -> bool:

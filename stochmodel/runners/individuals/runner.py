@@ -22,15 +22,18 @@ from stochmodel.runners import course as shared
 from stochmodel.runners import thinning
 from stochmodel.runners.base import Columns, Job, too_many_events
 from stochmodel.runners.course import Course
+from stochmodel.runners.dependencies import Dependencies
 from stochmodel.runners.individuals import layout
 from stochmodel.runners.individuals.layout import NONE, Herd
 from stochmodel.runners.individuals.loop import advance
 from stochmodel.runners.individuals.planning import Planner
 from stochmodel.runners.looping import LoopRunner, padded
+from stochmodel.runners.sparse import CompiledGraph
 
 DEFAULT_EPSILON = 0.003
 _LOG_LINES = 2**14
 _GROWTH = 1.5
+_MOST_WITHOUT_GRAPH = 1000  # operations of the pooled rates
 
 
 class IndividualRunner(LoopRunner):
@@ -42,21 +45,28 @@ class IndividualRunner(LoopRunner):
         assert isinstance(job.model, IndividualModel)
         super().__init__(job, [])
         self.model, self.planner = job.model, Planner(job.model, step)
-        planner = self.planner
-        addresses = self.compile(
-            *planner.rate_groups, *planner.groups, more_switches=planner.switches, spare=planner.spare
-        )
-        self._rates, self.plan = addresses[:3], planner.plan(addresses[3:], tolerance)
+        planner, variables = self.planner, len(job.model.variables)
+        propensities, spare = planner.propensities(), planner.spare
+        self._compiled, self._followed = None, 0
+        if len(terms.in_order(propensities)) > _MOST_WITHOUT_GRAPH:
+            self._followed = size = variables + spare
+            found = Dependencies(propensities, ([i] for i in range(size)), variables, size)
+            self._compiled, spare = CompiledGraph(found, propensities), found.tape.size - variables
+        rates = self._compiled.groups if self._compiled else thinning.rate_terms(propensities, variables)[0]
+        addresses = self.compile(*rates, *planner.groups, more_switches=planner.switches, spare=spare)
+        self._rates, self._timed_rates = addresses[:3], bool(rates[1])
+        self.graph = self._compiled.link(addresses) if self._compiled else None
+        self.plan = planner.plan(addresses[len(rates) :], tolerance)
         self.laws = LawSet(planner.laws, job.model.values, planner.law_names)
 
     def start(self, course: Course, block: Block) -> Callable[[], int]:
         planner = self.planner
-        rates = thinning.make_rates(max(len(planner.branches), 1), self._rates, bool(planner.rate_groups[1]))
+        rates = thinning.make_rates(max(len(planner.branches), 1), self._rates, self._timed_rates)
         laws, herd = self.laws.workspace(block.table(self.laws.inputs)), self.first_herd(block)
 
         def call() -> int:
             nonlocal herd
-            status = advance(course, self.plan, herd, rates, laws)
+            status = advance(course, self.plan, herd, rates, laws, self.graph)
             if self.job.firings:
                 self.job.firings(self._history(herd.log[: herd.counts[layout.WRITTEN]]))
                 herd.counts[layout.WRITTEN] = 0
@@ -92,6 +102,7 @@ class IndividualRunner(LoopRunner):
             shares=padded(2 * most_clocks + 1),
             signals=padded(2 * len(planner.signals)),
             log=np.empty((_LOG_LINES if self.job.firings else 0, len(layout.LOG_COLUMNS) + planner.width)),
+            seen=padded(self._followed),
         )
         founders = terms.total(c.count for c in self.model.population if isinstance(c.count, Term))
         return self._with_room(empty, int(block.table([founders]).max()) + 16)
