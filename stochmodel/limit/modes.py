@@ -88,6 +88,10 @@ class Modes:
     def values(self) -> Floats:
         return self.field.vector[self.slots]
 
+    def is_on_a_time(self) -> bool:
+        """Whether the solution is on a surface in t alone."""
+        return bool(((self.values == 0) & ~self.reads_state).any())
+
     def set(self, surface: int, mode: float) -> None:
         self.field.vector[self.slots[surface]] = mode
         if self.sliding.pop(surface, None):

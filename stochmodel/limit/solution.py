@@ -55,13 +55,13 @@ class Solution:
         self.traces = np.flatnonzero(system.traces & tolerances.traces)
         self.review_below = np.zeros(len(self.traces))
         self.largest_flows = np.zeros(system.firings)
-        self.pace: tuple[float, float] | None = (
-            None  # after a step is taken back: how far to go, in what steps
-        )
+        # After a step is taken back: how far to go, and in what steps.
+        self.pace: tuple[float, float] | None = None
         self.creeping = dict.fromkeys(self.recorder.peaks, False)
         self.work, self.reviewed, self.stalled = 0, (0, 0.0), 0
         self.resting: rest.Rest | None = None
         self.a_step_ago = self.state
+        self.is_exact = True  # whether `now` is a given time, not a root that the solver found
 
     def run(self) -> Course:
         # SciPy warns of the failures that are handled here.
@@ -72,6 +72,7 @@ class Solution:
                 crossing = self.stretch()
                 if self.system.surfaces:
                     self.modes.arrive(self.now, self.state, crossing)
+                self.is_exact = not (crossing and self.system.surfaces[crossing.surface].reads_state)
         return self.finish(ending)
 
     # Between stretches
@@ -91,8 +92,19 @@ class Solution:
                 continue
             elif reading[self.system.parts["stop"]][0]:
                 return True
-            elif not (self.system.surfaces and self.modes.leave(self.now, self.state)):
+            elif not (self.system.surfaces and self.leave()):
                 return False
+
+    def leave(self) -> bool:
+        """Go on to the instant after this one. True if a mode changed.
+
+        What `t > 1` sets off has not happened at the time 1, as in a simulation.
+        """
+        if self.is_exact and self.modes.is_on_a_time():
+            if self.now >= self.until:
+                return False
+            self.recorder.hold(math.nextafter(self.now, math.inf), self.state)
+        return self.modes.leave(self.now, self.state)
 
     def look(self) -> Floats:
         reading = self.modes.follow(self.now, self.state)

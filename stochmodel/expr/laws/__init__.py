@@ -97,7 +97,7 @@ def telling_ages(laws: Sequence[Law], steps: int = 20) -> Floats:
     """Round ages from 0, in about `steps` steps, over which the laws do most of what they do."""
     ends = []
     for law in laws:
-        middle, late = law.quantile(np.array([0.5, 0.99]) * (1 - law.never))
+        middle, late = law.quantile(np.array([0.5, 0.99]) * (1 - law.never)).tolist()
         ends.append(min(late, 10 * middle or late) * (1.05 if late >= law.end else 1))
     last = max((end for end in ends if 1e-290 < end < 1e290), default=1.0)
     power = math.floor(math.log10(last / steps))

@@ -20,6 +20,7 @@ from stochmodel.limit.stays import Stay
 from stochmodel.native.functions import Functions
 
 _FORGOTTEN = 40.0  # a cumulative hazard
+_NONE_LEFT = 1e-30
 _WHOLE = 1e-12
 _MOST_CUTS = 2**16
 _MOST_ENDLESS_ENTRIES = 2e10  # of the timetables, over all steps: a heavy tail makes each step dear
@@ -53,7 +54,8 @@ def _departures(laws: tuple[Law | None, ...], horizon: int, age: float = 0.0) ->
     kept = (due <= steps) & ((ages > age) | (age == 0))
     rows = [np.bincount(due[kept].astype(np.intp) - 1, row[kept], steps) for row in masses]
     chances: Floats = np.exp(np.log(np.array(rows, dtype=np.float64)) + spent)
-    return chances
+    # A law that some never leave has no last age, but does run out of those who leave.
+    return chances[:, : 1 + np.flatnonzero(~(chances.sum(0) < _NONE_LEFT)).max(initial=0)]
 
 
 class Timetable:
