@@ -28,8 +28,7 @@ from stochmodel.markov.results import (
     Unsolved,
     distinct,
 )
-from stochmodel.markov.sections import FIRST, Sections
-from stochmodel.markov.sections import SECTIONS as SECTIONS
+from stochmodel.markov.sections import FIRST, SECTIONS, Sections
 from stochmodel.markov.solver import Solver
 from stochmodel.markov.study import FULL, MODERATE, PATIENT, Effort, Study
 from stochmodel.markov.tables import Vector

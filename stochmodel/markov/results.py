@@ -12,10 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochmodel.errors import UnsupportedError
-from stochmodel.markov.tables import Classes as Classes
-from stochmodel.markov.tables import States as States
-from stochmodel.markov.tables import Table as Table
-from stochmodel.markov.tables import Vector as Vector
+from stochmodel.markov.tables import Vector
 from stochmodel.markov.wide import Beyond, Floats, Ints
 
 
