@@ -18,12 +18,11 @@ class Text(str):
     `following` holds the further source lines of a scalar that spans several.
     """
 
-    __slots__ = ("_positions", "_unplaced", "following", "place")
+    __slots__ = ("_positions", "following", "place")
 
     place: Place
     following: tuple[str, ...]
-    _positions: list[tuple[int, int]]
-    _unplaced: Iterator[tuple[int, int]]
+    _positions: tuple[int, list[tuple[int, int]]]
 
     def __new__(cls, value: str, place: Place, following: tuple[str, ...] = ()) -> Self:
         self = super().__new__(cls, value)
@@ -40,12 +39,14 @@ class Text(str):
 
     def span(self, start: int, end: int) -> Place:
         """The place of `self[start:end]`, or of the whole where escapes hide it."""
-        if not hasattr(self, "_positions"):  # kept, as a long expression asks for many places
-            self._positions, self._unplaced = [], self._in_source()
-        self._positions += islice(self._unplaced, max(start + 1 - len(self._positions), 0))
-        if start >= len(self._positions):
+        # A long expression asks for many places, so they are kept, and found for twice as far as is needed.
+        reach, positions = getattr(self, "_positions", (0, []))
+        if start >= reach:
+            reach = 2 * start + 64
+            self._positions = reach, (positions := list(islice(self._in_source(), reach)))
+        if start >= len(positions):
             return self.place
-        offset, column = self._positions[start]
+        offset, column = positions[start]
         line = self.following[offset - 1] if offset else self.place.text
         return Place(
             self.place.file, self.place.line and self.place.line + offset, column + 1, end - start, line

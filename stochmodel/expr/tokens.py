@@ -33,7 +33,7 @@ _DOUBTFUL = {
     re.compile(rf"[{TIMES_SIGNS}]\s*(10[{MINUS_SIGNS}][0-9]+)"): (
         "This may be a power that lost its superscript. Write 10^-3 or 1e-3; to subtract, write 10 - 3."
     ),
-    re.compile(r"(?<![\w.])([0-9]+\.?[0-9]*–[0-9.]+)"): (
+    re.compile(r"(?<![\w.])([0-9]+(?:\.[0-9]*)?–[0-9.]+)"): (
         "A dash between numbers may be a range. Write one number; to subtract, write 5 - 2."
     ),
     re.compile(r"(?<![\w.])(0·[0-9]+|[0-9]+·0[0-9]*(?![.0-9]))"): (

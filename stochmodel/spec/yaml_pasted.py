@@ -8,10 +8,11 @@ from stochmodel.expr.spelling import ODD_SPACES, visible
 
 _ODD_SPACE = re.compile(f"[{ODD_SPACES}]")
 _CURLY = r"[“„”]([^“”„\"\\\n]*)[”“]|[‘‚]([^‘’‚\"\\\n]*)[’‘]"
-_LEAD = r"^ *(?:- +)*(?:[^\s'\"#\[{][^:\n]*: +)?"
-_WHOLE_KEY = re.compile(rf"^( *(?:- +)*)(?:{_CURLY})(?=:(?: |$))", re.MULTILINE)
-_WHOLE_VALUE = re.compile(rf"""^( *(?:- +)*(?:[^\s#\[{{][^:\n]*: +)?)(?:{_CURLY})(?= *$| +#)""", re.MULTILINE)
-_FLOW_LINE = re.compile(rf"{_LEAD}[\[{{].*", re.MULTILINE)
+_MARGIN = r"^ *(?:- +){0,9}"
+_KEY = r"(?:[^\s#\[{][^:\n]*: +)?"
+_WHOLE_KEY = re.compile(rf"({_MARGIN})(?:{_CURLY})(?=:(?: |$))", re.MULTILINE)
+_WHOLE_VALUE = re.compile(rf"({_MARGIN}{_KEY})(?:{_CURLY})(?= *$| +#)", re.MULTILINE)
+_FLOW_LINE = re.compile(rf"{_MARGIN}{_KEY}[\[{{].*", re.MULTILINE)
 _IN_FLOW = re.compile(rf"""([\[{{,:] *)(?:"[^"]*"|'[^']*'|(?:{_CURLY})(?= *[\]}},:]))""")
 
 
