@@ -13,9 +13,10 @@ import numpy as np
 from stochmodel.errors import RunError
 from stochmodel.markov.linear.aggregation import Aggregation
 from stochmodel.markov.linear.network import Network, Numbers
-from stochmodel.markov.wide import Floats, Wide
+from stochmodel.markov.wide import Floats, Ints, Wide
 
 GOAL = 1e-10
+_ENOUGH = 2e-9  # once progress has ceased
 MOST_CYCLES = 1000
 
 _DENSE_STATES = 40
@@ -25,6 +26,7 @@ _DEPTH = 5
 _ROUND = 60  # cycles with the same groups, at most
 _DRIFT = 3.0  # groups are stale once the logarithms of x have moved this far apart
 _PATIENCE = 100  # cycles without progress
+_STEEP = 200  # binary orders of magnitude between the flows of the states
 
 
 class Stalled(RunError):
@@ -37,7 +39,7 @@ class Stalled(RunError):
 
 
 def balance(network: Network, guess: Wide | None = None) -> tuple[Wide, float]:
-    """A multiple of the stationary law, and its residual. Raises `Stalled` unless that reaches `GOAL`.
+    """A multiple of the stationary law, and its residual. Raises `Stalled` unless that becomes small.
 
     The residual is the larger of two relative measures, each the worst over all states: the imbalance of the
     flows, and the change in a cycle. The first alone can be tiny while the answer is far off. The second
@@ -48,8 +50,9 @@ def balance(network: Network, guess: Wide | None = None) -> tuple[Wide, float]:
         try:
             return _iterate(network, x)
         except _OutOfRange as error:
-            network.widen()
-            return _iterate(network, Wide.of(error.last).packed)
+            x = Wide.of(error.last).packed
+        network.widen()
+        return _iterate(network, x)
 
 
 class _OutOfRange(Exception):
@@ -69,9 +72,12 @@ def _iterate(network: Network, start: Numbers) -> tuple[Wide, float]:
     while True:
         # The groups suit the flows of `base`. The unknowns are the logarithms of x over it.
         base, top, mixer, logs = x, _Level(network), _Anderson(network.size), np.zeros(network.size)
+        downhill = _downhill(network, x)
         for done in range(1, _ROUND + 1):
             last, x = x, Wide(base).times_exp(logs).packed if wide else base * np.exp(logs)
             top.cycle(x, excess)
+            if downhill is not None:
+                network.sweep(x, downhill)
             if not network.holds(x):
                 raise _OutOfRange(last)
             image = Wide(x).log_over(Wide(base)) if wide else np.log(x / base)
@@ -79,7 +85,8 @@ def _iterate(network: Network, start: Numbers) -> tuple[Wide, float]:
             image -= (shift := step.mean())
             step -= shift
             change, stale = float(np.maximum(step.max(), -step.min())), np.ptp(image) > _DRIFT
-            if change <= GOAL and not stale and (imbalance := network.residual(x)) <= GOAL:
+            goal = GOAL if idle < _PATIENCE // 5 else _ENOUGH
+            if change <= goal and not stale and (imbalance := network.residual(x)) <= goal:
                 return Wide(x) if wide else Wide.of(x), max(change, imbalance)
             least, idle = (change, 0) if change < 0.8 * least else (least, idle + 1)
             cycles += 1
@@ -91,6 +98,12 @@ def _iterate(network: Network, start: Numbers) -> tuple[Wide, float]:
             if stale and (done > 10 or (done > 3 and change < 0.3)):
                 break
             logs = mixer.mix(image, step) if change < 1 else mixer.restart(image, step)
+
+
+def _downhill(network: Network, x: Numbers) -> Ints | None:
+    """The states by falling flow, if the law has steep tails, which are fed from above."""
+    flows = network.log_flows(x)
+    return np.argsort(-flows, kind="stable").astype(np.int32) if np.ptp(flows) > _STEEP else None
 
 
 class _Level:

@@ -84,6 +84,9 @@ class Network:
         """Symmetric Gauss-Seidel: balance each state in turn, forwards and then backwards."""
         _smooth(self.starts, self.sources, self.rates, self.exits, x, self.wide)
 
+    def sweep(self, x: Numbers, order: Ints) -> None:
+        _sweep(self.starts, self.sources, self.rates, self.exits, x, order, self.wide)
+
     def shares(self, x: Numbers) -> Numbers:
         """Each move's share of the flow into its target."""
         shares = np.empty(len(self.sources), np.float32)
@@ -155,6 +158,15 @@ def _inflow(starts: Ints, sources: Ints, rates: Numbers, x: Numbers, state: int)
     return total
 
 
+@inlined
+def _balanced(
+    starts: Ints, sources: Ints, rates: Numbers, exits: Numbers, x: Numbers, state: int, wide: bool | None
+) -> complex:
+    total = stored(_inflow(starts, sources, rates, x, state), wide)
+    # A reciprocal does not wait for the sum, as a division would.
+    return stored(complex(total.real * (1 / exits[state].real), total.imag - exits[state].imag), wide)
+
+
 @lean_loop
 def _count(targets: Ints, counts: Ints) -> None:
     for target in targets:
@@ -189,9 +201,15 @@ def _smooth(
 ) -> None:
     for k in range(2 * len(x) - 1):
         state = k if k < len(x) else 2 * len(x) - 2 - k
-        total = stored(_inflow(starts, sources, rates, x, state), wide)
-        # A reciprocal does not wait for the sum, as a division would.
-        x[state] = stored(complex(total.real * (1 / exits[state].real), total.imag - exits[state].imag), wide)
+        x[state] = _balanced(starts, sources, rates, exits, x, state, wide)
+
+
+@lean_loop
+def _sweep(
+    starts: Ints, sources: Ints, rates: Numbers, exits: Numbers, x: Numbers, order: Ints, wide: bool | None
+) -> None:
+    for state in order:
+        x[state] = _balanced(starts, sources, rates, exits, x, state, wide)
 
 
 @lean_loop
@@ -210,7 +228,7 @@ def _residual(
 ) -> float:
     worst = 0.0
     for state in range(len(x)):
-        balanced = quotient(_inflow(starts, sources, rates, x, state), exits[state], wide)
+        balanced = _balanced(starts, sources, rates, exits, x, state, wide)
         worst = max(worst, abs(_as_float(quotient(balanced, x[state], wide)) - 1))
     return worst
 
