@@ -95,7 +95,7 @@ def _iterate(network: Network, start: Numbers) -> tuple[Wide, float]:
             if idle == _PATIENCE // 3 and excess:
                 excess = 0.0
                 break
-            if stale and (done > 10 or (done > 3 and change < 0.3)):
+            if stale and done > (3 if change < 0.3 else 4):
                 break
             logs = mixer.mix(image, step) if change < 1 else mixer.restart(image, step)
 
