@@ -37,7 +37,7 @@ from stochmodel.runners.clocks.tables import (
     next_multiple,
     tabulate,
 )
-from stochmodel.runners.course import FUEL, GOING, NOW, PAUSED, Course
+from stochmodel.runners.course import FUEL, GOING, NOW, OVERFLOW, PAUSED, Course
 
 _FEW_AGED = 20_000  # with a distribution of ages, which takes a table for each of its pieces
 _FEW_ATOMS = 4  # more of them are spread over the cells, as each would add a cell at every leap
@@ -50,6 +50,8 @@ def enrol(course: Course, clocks: Clocks, calendar: Calendar, tables: Tables, to
     """Do the part of the agenda that concerns cohorts. `running.update` does the rest."""
     for touch in range(clocks.agenda[NEXT], clocks.agenda[LAST]):
         pool = clocks.touches[touch, 0]
+        if cells.overflows(course, clocks, pool):
+            return OVERFLOW
         cells.share_losses(course, clocks, calendar, pool)
         if cells.awaits_cohort(course, clocks, calendar, pool):
             status = _enrol_many(course, clocks, calendar, tables, tolerance, pool)

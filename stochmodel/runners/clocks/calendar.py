@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stochmodel import limits
 from stochmodel.expr.evaluate import Floats
 from stochmodel.native import variates
 from stochmodel.native.calls import call
@@ -31,6 +32,7 @@ from stochmodel.runners.clocks.layout import (
     POOL,
     READ_AT,
     SIZE,
+    SOURCE,
     Clocks,
 )
 from stochmodel.runners.course import EVENTS, FUEL, Course, Integers, log_jump
@@ -59,6 +61,13 @@ def reset(calendar: Calendar) -> None:
     for clock in range(len(calendar.lengths)):
         calendar.lengths[clock], calendar.cells[clock, 0, COUNT] = 1, 0.0
         calendar.marks[clock, OPENS] = calendar.marks[clock, PULSE] = math.inf
+
+
+@inlined
+def overflows(course: Course, clocks: Clocks, pool: int) -> bool:
+    """If True, the loop must return OVERFLOW: a rounded count would take from a heap more than it holds."""
+    away = max(clocks.counts[pool, OFFSET], 0.0) + clocks.counts[pool, OWED]
+    return bool(course.state[clocks.pools[pool, SOURCE]] > limits.COUNT - away)
 
 
 @inlined

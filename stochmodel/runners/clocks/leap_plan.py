@@ -85,6 +85,21 @@ def _expect(
 
 
 @inlined
+def _time_to_restart(course: Course, clocks: Clocks, rates: Rates, effects: Effects) -> float:
+    """The shortest turnover by a branch that puts back whom it takes, which no count shows."""
+    soonest = math.inf
+    for branch in range(rates.branches):
+        for touch in range(clocks.touch_starts[branch], clocks.touch_starts[branch + 1]):
+            source, returned = clocks.pools[clocks.touches[touch, 0], SOURCE], clocks.touches[touch, 1]
+            for k in range(effects.starts[branch], effects.starts[branch + 1]):
+                returned += int(min(effects.changes[k], 0.0)) * (effects.variables[k] == source)
+            rate = returned * thinning.propensity(rates, branch)
+            if rate > 0 and clocks.rung_by[branch] < 0:
+                soonest = min(soonest, course.state[source] / rate)
+    return soonest
+
+
+@inlined
 def _time_to_empty(course: Course, sizing: Sizing) -> float:
     soonest = math.inf
     for i in range(len(sizing.drift)):
@@ -122,7 +137,7 @@ def plan_leap(
             ring = min(ring, heaps.soonest(clocks.heaps, clock), calendar.marks[clock, OPENS])
         elif clocks.on[clock]:
             limit = min(limit, calendar.marks[clock, PULSE])
-    length = sizing.fixed or leap.last_length[0]
+    length, restart = sizing.fixed or leap.last_length[0], _time_to_restart(course, clocks, rates, effects)
     for _ in range(_TRIES):
         end = min(leaping.leap_end(now, length, limit, bool(sizing.fixed)), ring)
         change = next_change(course, now, end)
@@ -131,7 +146,7 @@ def plan_leap(
         end = min(end, change)
         if not end > now:
             break
-        turnover = _expect(course, clocks, calendar, rates, stride, end)
+        turnover = min(restart, _expect(course, clocks, calendar, rates, stride, end))
         total, critical = leap_size.partition(course, rates, effects, sizing)
         if total <= least * critical or total * min(length, ring - now) < least:
             break

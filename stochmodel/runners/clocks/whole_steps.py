@@ -21,7 +21,7 @@ from stochmodel.runners.clocks import running
 from stochmodel.runners.clocks.calendar import CURSOR, Calendar
 from stochmodel.runners.clocks.layout import BAD_LAW, BANKED, END, FIRST, LAST, NEXT, NO_CELLS, Clocks
 from stochmodel.runners.clocks.races import copy_levels, read_levels, winning_share
-from stochmodel.runners.course import FUEL, GOING, NOW, PAUSED, Course
+from stochmodel.runners.course import FUEL, GOING, NOW, OVERFLOW, PAUSED, Course
 
 NEARLY = 1 + 1e-12  # a stay of 0.07 * 100 is 7 steps
 _REMEMBERED = 2048  # steps
@@ -46,6 +46,8 @@ def enrol(course: Course, clocks: Clocks, calendar: Calendar, memo: Memo) -> int
     """Do the part of the agenda that concerns cohorts. `running.update` does the rest."""
     for touch in range(clocks.agenda[NEXT], clocks.agenda[LAST]):
         pool = clocks.touches[touch, 0]
+        if cells.overflows(course, clocks, pool):
+            return OVERFLOW
         cells.share_losses(course, clocks, calendar, pool)
         if cells.awaits_cohort(course, clocks, calendar, pool):
             if running.ages_differ(clocks, pool):
