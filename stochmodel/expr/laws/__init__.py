@@ -22,6 +22,7 @@ from stochmodel.expr.terms import Term
 __all__ = ["Law", "make_law", "telling_ages"]
 
 _NARROW = 1e-10  # sd over mean, below which too few floats lie within a law to integrate it
+_SPREAD_BY_SHAPE = ("gamma", "weibull", "pareto", "lognormal")
 _FAMILIES: Mapping[str, Callable[..., Law]] = {
     "exponential": named.Exponential,
     "uniform": lambda low, high: named.Uniform(low, high) if low < high else atomic.empirical(low),
@@ -79,8 +80,13 @@ def make_law(
 
 @lru_cache(maxsize=64)
 def _build(recipe: _Recipe) -> Law:
+    # The standard form of valid arguments can overflow, as the scale of a gamma law with a tiny shape does.
+    numbers = [arg for arg in recipe.args if isinstance(arg, float)]
+    if not all(map(math.isfinite, numbers)) or (recipe.family == "gamma" and numbers[1] == 0):
+        hint = "Check its arguments for a wrong exponent."
+        raise InvalidLaw(f"the {recipe.family} law", "is past the range of a float", hint)
     law = _FAMILIES[recipe.family](*recipe.args)
-    is_narrow = recipe.family in ("gamma", "weibull", "lognormal") and law.sd < _NARROW * law.mean
+    is_narrow = recipe.family in _SPREAD_BY_SHAPE and law.sd < _NARROW * law.mean < math.inf
     return atomic.empirical(law.mean) if is_narrow else law
 
 

@@ -175,7 +175,7 @@ class Weibull(Law):
 class Pareto(Law):
     def __init__(self, shape: float, scale: float) -> None:
         self.shape, self.scale = shape, scale
-        self.mean = scale * shape / (shape - 1) if shape > 1 else math.inf
+        self.mean = scale * (shape / (shape - 1)) if shape > 1 else math.inf
         self.sd = scale / (shape - 1) * math.sqrt(shape / (shape - 2)) if shape > 2 else math.inf
         self.decay, self.kinks = 0.0, np.array([scale])
 
