@@ -168,9 +168,8 @@ def check_plan(plan: Plan, design: Design) -> bool:
     rows = len(model.outcomes) + len(model.parameters) // 10 + plan.series * times * len(model.series)
     if len(design) * rows > limits.SWEEP_VALUES:
         message = f"{len(design):,} points of {rows:,} results each pass the limit of {limits.SWEEP_VALUES:,}"
-        raise UsageError(
-            message, hint="Take fewer points" + (", or fewer output times." if plan.series else ".")
-        )
+        hint = "Take fewer points" + (", or fewer output times." if plan.series else ".")
+        raise UsageError(message, model.place, hint)
     seeded = not exact and (settings.method != "ode" or model.is_random or design.draws)
     if plan.independent and not seeded:
         raise UsageError(f"--independent has no meaning for --method {settings.method}", hint="Leave it out.")

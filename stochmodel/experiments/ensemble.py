@@ -93,7 +93,8 @@ def simulate(
         message = (
             f"the series at {len(job.schedule.times):,} times pass the limit of {limits.GRID_VALUES:,} values"
         )
-        raise UsageError(message, hint="Take a longer step with --every, or list the times with --at.")
+        hint = "Take a longer step with --every, or list the times with --at."
+        raise UsageError(message, model.place, hint)
     series = _accumulators(model.series if cells else {}, len(times), runs, _SERIES_CHUNK, _SERIES_TALLY)
     outcomes = _accumulators(model.outcomes, 1, runs, _OUTCOME_CHUNK, _OUTCOME_TALLY)
     samples = {name: np.empty((0, len(times))) for name in series}
