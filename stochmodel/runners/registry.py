@@ -75,8 +75,9 @@ def runner_for(model: Model, method: str) -> type[Runner]:
     hint = f"Use {others}." if others else "No method of this version can."
     lacking = min((entry.lacks(model) for entry in entries), key=len, default=[])
     if not lacking:
-        exact = " For its exact probabilities, use 'stochmodel analyze'." * (model.kind == "chain")
-        raise UnsupportedError(f"--method {method} cannot run this {model.kind}", model.place, hint + exact)
+        if model.kind == "chain" and Feature.TIMED_PATH not in model.features:
+            hint += " For its exact probabilities, use 'stochmodel analyze'."
+        raise UnsupportedError(f"--method {method} cannot run this {model.kind}", model.place, hint)
     raise UnsupportedError(
         f"--method {method} cannot honour {lacking[0].value}", model.features[lacking[0]], hint
     )

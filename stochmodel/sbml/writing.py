@@ -36,7 +36,7 @@ _LISTS = (
     "Events",
 )
 _BEYOND_SBML = {
-    Feature.DISCRETE: "Its reactions run in continuous time.",
+    Feature.DISCRETE: "Its reactions run in continuous time. Write the model with rates instead.",
     Feature.CLOCKS: "Its reactions have no memory. Stages with 'per_capita' can stand in for a duration.",
 }
 

@@ -1,0 +1,71 @@
+"""Every pairing of kind, feature, command and method works, or is refused with a way forward that does."""
+
+import re
+
+import pytest
+from pairings.page import PAGE, attempt, page, trials
+from pairings.samples import KINDS, samples
+
+import stochmodel
+from stochmodel.compiler.model import Feature
+from stochmodel.runners.registry import METHODS, RUNNERS, methods_for, runner_for
+
+CASES = [(kind, feature) for kind in KINDS for feature in samples(kind)]
+
+
+def refused(result):
+    return isinstance(result, Exception)
+
+
+def valid_models():
+    models = (attempt(stochmodel.load, path) for kind in KINDS for path, _ in trials(kind).values())
+    return [model for model in models if not refused(model)]
+
+
+@pytest.mark.parametrize(("kind", "feature"), CASES)
+def test_a_refusal_names_its_line_and_a_way_that_works(kind, feature):
+    path, results = trials(kind)[feature]
+    loads = not refused(attempt(stochmodel.load, path))
+    for result in results.values():
+        if not refused(result):
+            assert str(result)
+            continue
+        problem = result.problems[0]
+        assert result.exit_code == 2 and problem.place.line and problem.hint
+        assert "unknown key" not in problem.message
+        if loads:
+            assert isinstance(result, stochmodel.UnsupportedError)
+            named = re.findall(r"--method (\w+)", problem.hint)
+            named += ["exact"] * ("'stochmodel analyze'" in problem.hint)
+            assert not any(refused(results[way]) for way in named), problem.hint
+
+
+@pytest.mark.parametrize(("kind", "feature"), CASES)
+def test_sweep_and_compare_take_what_run_and_analyze_take(kind, feature):
+    path, results = trials(kind)[feature]
+    working = {method for method in (*METHODS, "exact") if not refused(results[method])}
+    for method in (*METHODS, "exact"):
+        options = {} if method == "exact" else {"runs": 20, "seed": 1}
+        if method in working:
+            (point,) = stochmodel.sweep(path, vary={"j": [0.1]}, method=method, workers=1, **options).points
+            tolerance = 1e-9 if method == "exact" else 0
+            assert point.outcomes["B"].mean == pytest.approx(
+                results[method].outcomes["B"].mean, abs=tolerance
+            )
+        else:
+            with pytest.raises(stochmodel.ModelError, match=re.escape(results[method].problems[0].hint)):
+                stochmodel.sweep(path, vary={"j": [0.1]}, method=method, workers=1, **options)
+    if working:
+        comparison = stochmodel.compare(path, runs=1000, seed=1, workers=1)
+        assert set(comparison.methods) == working and comparison.agree is not False
+
+
+def test_the_samples_reach_every_feature_and_runner():
+    models = valid_models()
+    assert {feature for model in models for feature in model.features} == set(Feature)
+    reached = {runner_for(model, method) for model in models for method in methods_for(model)}
+    assert reached == {entry.load() for entry in RUNNERS}
+
+
+def test_the_page_is_current():
+    assert PAGE.read_text(encoding="utf-8") == page(), "run: python tests/pairings/page.py"
