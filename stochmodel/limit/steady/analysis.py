@@ -93,7 +93,10 @@ def _checked(model: Model) -> CompartmentModel:
         message = f"equilibria are sought for up to {most:,} compartments, and there are more"
         raise UnsupportedError(message, model.place, f"{_RUN_INSTEAD}.")
     if Feature.TIMED_RATES in model.features:
-        hint = f"{_RUN_INSTEAD}, or replace t by the time whose rates you want."
+        stays = [duration(t) for t in model.transitions if t.timing == "after"]
+        in_stay = any("time" in arg.reads for stay in stays for arg in stay.args)
+        instead = "Simulate it with 'stochmodel run'" if in_stay else _RUN_INSTEAD
+        hint = f"{instead}, or replace t by the time whose rates you want."
         message = "a model with a rate in t has no equilibria or R0"
         raise UnsupportedError(message, model.features[Feature.TIMED_RATES], hint)
     for constant in model.constants:
