@@ -1,0 +1,55 @@
+"""Which claims are made of which models."""
+
+from dataclasses import dataclass
+from random import Random
+from typing import Any
+
+from properties import claims, generated
+from properties.dice import Dice
+from properties.generated import KINDS
+
+
+@dataclass(frozen=True)
+class Case:
+    claim: Any
+    kind: Any
+    spite: float = 0.0
+
+    @property
+    def name(self):
+        return f"{self.kind.__name__}-{self.claim.__name__}"
+
+    def model(self, random):
+        return self.kind(Dice(random, self.spite))
+
+    def numbered(self, number):
+        return self.model(Random(f"{self.name} {number}"))
+
+
+_REWRITTEN = [
+    generated.compartments,
+    generated.steps,
+    generated.clocks,
+    generated.generator,
+    generated.kernel,
+    generated.individuals,
+]
+_LEAPT = [generated.compartments, generated.clocks, generated.individuals]
+CASES = [
+    *(Case(claims.simulates_or_refuses, kind, 0.08) for kind in KINDS),
+    *(Case(claims.is_solved_or_refused, kind, 0.08) for kind in KINDS),
+    *(Case(claims.is_compared_and_swept_or_refused, kind, 0.05) for kind in KINDS),
+    *(Case(claims.has_runs_that_depend_on_their_number_alone, kind) for kind in KINDS),
+    *(Case(claims.is_simulated_as_it_is_solved, kind) for kind in KINDS),
+    *(Case(claims.keeps_its_law_when_rewritten, kind) for kind in _REWRITTEN),
+    *(Case(claims.leaps_as_it_jumps, kind) for kind in _LEAPT),
+    Case(claims.follows_its_survival_function, generated.cohort, 0.6),
+    Case(claims.has_its_mean_as_its_limit, generated.independent),
+    Case(claims.approaches_its_limit, generated.crowded),
+    Case(claims.keeps_its_limit_when_rewritten, generated.crowded),
+    Case(claims.rests_at_an_equilibrium, generated.crowded),
+    *(
+        Case(claims.has_one_law_with_a_dependency_graph, kind)
+        for kind in (generated.compartments, generated.patches, generated.individuals)
+    ),
+]
