@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from stochmodel import limits
 from stochmodel.compiler.chain_model import ChainModel
 from stochmodel.compiler.individuals.model import IndividualModel
@@ -40,6 +42,8 @@ def analyze(
 
     Work that is expected to take more than `seconds` in all, judging by sizes alone, raises LimitError.
     """
+    # OpenBLAS takes its buffer at its first use, and ends the process if memory has run out by then.
+    np.linalg.solve(np.eye(2), np.ones(2))
     if isinstance(model, IndividualModel) and model.is_markov:
         from stochmodel.markov.individuals.build import as_compartments
 

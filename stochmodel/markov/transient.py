@@ -164,7 +164,9 @@ class Evolution:
             power = np.eye(size) + base @ power / k
         power = _stochastic(power)
         for _ in range(squarings):
-            power = _stochastic(power @ power)
+            power, before = _stochastic(power @ power), power
+            if np.array_equal(power, before):  # all has been absorbed
+                break
         return power
 
 
