@@ -38,7 +38,8 @@ def settled_decay(study: Study) -> Cut[tuple[Decay, States]]:
             space, decay.law, sources, targets, chain.rates[refused] / chain.exits[sources]
         )
         # The edge can set the rate even where the law is thin, so the rate must have settled as well.
-        if shares.any() and decay.rate and not abs(last_rate / decay.rate - 1) < 1e-9:
+        noise = 1e-9 if decay.residual is None else 1e-8
+        if shares.any() and decay.rate and not abs(last_rate / decay.rate - 1) < noise:
             shares = shares / shares.sum() * max(shares.sum(), 1e-8)
         last_rate = decay.rate
         losses = np.bincount(targets, shares, chain.size)[space.cut].astype(float)

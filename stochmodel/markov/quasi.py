@@ -14,6 +14,7 @@ from stochmodel.markov.wide import Floats, Mask, Wide
 
 _TIE = 1e-12  # decay rates that differ by rounding alone are equal
 _ROUNDS = 200
+_UNSHIFTED_ROUNDS = 10
 _INFINITESIMAL = Wide.of(1.0, -1e8)
 
 
@@ -24,6 +25,10 @@ class Decay:
     periodic: bool
     """Whether the conditional law cycles, so that `law` is the one that it cycles around."""
     residual: float | None
+
+
+class _NeedsShifts(Exception):
+    """Inverse iteration is slow, and only elimination allows the shifts that would speed it up."""
 
 
 def quasi_stationary(solver: Solver) -> Decay:
@@ -51,7 +56,10 @@ def _decay(solver: Solver) -> Decay:
     single = live & (structure.sizes[structure.class_of] == 1)
     alone = int((~structure.closed).sum()) == 1
     slowest = float(chain.exits[single].min(initial=np.inf))
-    rate, critical, vector = _slowest_classes(solver, live & ~single, slowest, left=alone)
+    try:
+        rate, critical, vector = _slowest_classes(solver, live & ~single, slowest, left=alone)
+    except _NeedsShifts:
+        return _decay(Solver(chain, solver.meter, patient=True))
     spare = Wide.of(solver.leak) - rate
     tied = single & (np.abs((spare / rate).floats()) <= _TIE)
     survival = 1 - float(rate.floats())
@@ -103,7 +111,10 @@ def _slowest_classes(solver: Solver, states: Mask, rival: float, left: bool) -> 
         return solve(np.bincount(by_size[starts], minlength=len(states)).astype(float))
 
     vector, spread = from_peaks(solve(vector)), math.inf
-    for _ in range(_ROUNDS):
+    iterated = plan.iterated.any()
+    for rounds in range(_ROUNDS):
+        if iterated and rounds == _UNSHIFTED_ROUNDS and not plan.patient.iterated.any():
+            raise _NeedsShifts
         for _ in range(patience):
             image = solve(vector)
             ratios = vector[members] / image[members]
@@ -118,9 +129,9 @@ def _slowest_classes(solver: Solver, states: Mask, rival: float, left: bool) -> 
             if not open_.any():
                 return Wide.of(rival), np.zeros_like(states), vector
             before, spread = spread, float((high / low)[open_].max() - 1)
-            if spread <= 1e-14 or before <= spread <= (1e-7 if plan.iterated.any() else 1e-10):
+            if spread <= (1e-9 if iterated else 1e-14) or before <= spread <= (1e-8 if iterated else 1e-10):
                 return shift + unit * best, np.isin(structure.class_of, numbers[open_]), vector
-        if spread > 0.4 * before and not plan.iterated.any():
+        if spread > 0.4 * before and not iterated:
             top = shift + unit * float(high.min())
             ceiling = top if ceiling is None or (top - ceiling).sign < 0 else ceiling
             floor, unshifted = shift + unit * (1 - 1e-6), factors

@@ -22,8 +22,9 @@ class Solver:
     and the time spent in a root is then the probability of ending in its class.
     """
 
-    def __init__(self, chain: Chain, meter: Meter | None = None) -> None:
-        self.chain, self.meter = chain, meter or Meter()
+    def __init__(self, chain: Chain, meter: Meter | None = None, *, patient: bool = False) -> None:
+        """A `patient` one eliminates every class that fits, even where iteration would be quicker."""
+        self.chain, self.meter, self._patient = chain, meter or Meter(), patient
 
     @cached_property
     def structure(self) -> Structure:
@@ -31,7 +32,7 @@ class Solver:
 
     @cached_property
     def plan(self) -> Plan:
-        return Plan(self.structure)
+        return Plan(self.structure, patient=self._patient)
 
     @cached_property
     def roots(self) -> Ints:

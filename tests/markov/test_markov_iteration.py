@@ -161,3 +161,17 @@ def test_moves_that_were_only_counted_are_found_again(monkeypatch):
     truth = stochmodel.analyze("sir", parameters={"N": 40}).sparse()
     monkeypatch.setattr(jump_search, "_KEPT_BYTES", 5000)
     assert (stochmodel.analyze("sir", parameters={"N": 40}).sparse() != truth).nnz == 0
+
+
+def test_crowded_decay_rates_fall_back_on_elimination(monkeypatch):
+    """A walk that drifts to its exit, whose rate of decay is known."""
+    monkeypatch.setattr(plan, "QUICK_UPDATES", 0)
+    monkeypatch.setattr(plan, "UPDATES_PER_MOVE", 0)
+    n = 100
+    generator = np.diag(np.ones(n), 1) + np.diag(np.full(n, 3.0), -1)
+    generator[0], generator[n, 0] = 0, 1
+    solver = Solver(Chain.from_matrix(generator - np.diag(generator.sum(axis=1)), initial=5))
+    assert solver.plan.iterated.any()
+    assert quasi_stationary(solver).rate == pytest.approx(
+        4 - 2 * 3**0.5 * math.cos(math.pi / (n + 1)), rel=1e-10
+    )
