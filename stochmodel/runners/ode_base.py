@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from functools import partial
 
@@ -27,7 +28,15 @@ class LimitRunner(Runner):
     @abstractmethod
     def solve(self, task: Task) -> Course: ...
 
+    def _check_that_it_can_end(self) -> None:
+        """Finding that out by solving can take hours."""
+        repeating = next((event for event in self.model.events if event.every), None)
+        if repeating and self.job.schedule.until == math.inf and not self.model.stop:
+            message = f"the solution does not come to rest: the event '{repeating.name}' repeats for ever"
+            raise RunError(message, repeating.place, "Give it --until or a 'stop' condition.")
+
     def run(self, block: Block, pulse: Pulse) -> Runs:
+        self._check_that_it_can_end()
         job, variables = self.job, self.model.variables
         starts = np.broadcast_to(block.table(v.initial for v in variables), (block.count, len(variables)))
         grid = np.empty((block.count, len(variables), len(job.schedule.times)))

@@ -101,6 +101,13 @@ def test_the_limit_foresees_that_it_would_take_for_ever(monkeypatch):
         run(text, "ode")
 
 
+def test_the_limit_of_an_event_that_repeats_needs_an_end():
+    text = """time: discrete, compartments: {A: 3}, events: {e: {every: 1, set: {A: A + 1}}},
+        transitions: [{from: A, after: exponential(mean=1 + A)}]"""
+    with pytest.raises(stochmodel.RunError, match="'e' repeats for ever"):
+        run(text, "ode")
+
+
 def test_a_jacobian_that_overflows_is_one_of_our_errors():
     text = """compartments: {S: 1, R: 0}, until: 3, transitions: [
         {from: S, to: R, per_capita: 0.1}, {from: R, per_capita: 1e300 * (S + R) / (1 + S + R)}]"""
