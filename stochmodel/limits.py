@@ -49,6 +49,7 @@ PAIRED_STATES = 3000  # for a table of all pairs
 TABLE_CELLS = 20_000_000  # of one dense section
 CONFIGURATIONS = 1500  # of a closed population of individuals
 ELAPSED_TIMES = 5  # that its renewal equations follow at once
+IDLE_STEPS = 2_000  # with t and no last time, after which runs that do not end are given up
 EQUILIBRIUM_COMPARTMENTS = 3000
 
 DEFAULT_RUNS = 1000

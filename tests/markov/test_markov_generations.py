@@ -185,3 +185,12 @@ def test_path_outcomes_of_a_listed_chain():
     assert dict(found["top"].law) == pytest.approx({1: 1 / 4, 2: 1 / 4, 3: 1 / 2})
     assert dict(found["moved"].law) == pytest.approx({-2: 1 / 6, -1: 1 / 3, 1: 1 / 3, 2: 1 / 6})
     assert found["visits"].mean == pytest.approx(1)
+
+
+def test_a_seasonal_model_that_never_ends_asks_for_a_last_time(monkeypatch):
+    monkeypatch.setattr("stochmodel.limits.IDLE_STEPS", 50)
+    back = {"from": "Y", "to": "X", "probability": "0.3 * (1 + sin(t))"}
+    with pytest.raises(RunError, match=r"(?s)no sign of ending.*--until"):
+        analyze(steps({"X": 1, "Y": 0}, leave(0.5) | {"to": "Y"}, back), show="outcomes").to_dict()
+    slow = steps({"X": 1}, leave("0.05 * (t >= 10)"), outcomes={"T": "t"})
+    assert analyze(slow).outcomes["T"].mean == pytest.approx(30)

@@ -10,6 +10,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from stochmodel import limits
 from stochmodel.errors import LimitError
 from stochmodel.expr.terms import Term
 from stochmodel.markov.solver import Solver
@@ -202,9 +203,18 @@ class Projection:
                     return cut
             elif not grow.any() or (endless and lost > before and self._escapes(space, cut.losses, faces)):
                 raise _unbounded(lost, None, endless)
+            elif endless and lost > 0.9 * before:
+                self._check_steps(margins)
             margins, history = _grown(margins, flux, grow, history, goal), np.array([margins, flux])
             if math.isinf(before) and lost > _TOO_SMALL and not endless:
                 margins = self._scouted(margins, until)
+
+    def _check_steps(self, margins: Floats) -> None:
+        """With t in the state, each step is new, and a model that never ends would take hours to show it."""
+        clock = self.system.clock
+        if clock is not None and limits.IDLE_STEPS <= (steps := margins[1, clock.index]) < math.inf:
+            message = f"this model reads t, and its runs show no sign of ending within {steps:,.0f} steps"
+            raise LimitError(message, self.system.model.place, "Set a last time with --until.")
 
     def _scouted(self, margins: Floats, until: float) -> Floats:
         """Margins that hold a typical path. If that takes too many states, it shows at once."""
