@@ -30,7 +30,7 @@ def beside_run() -> None:
         sweeping("sis", MANY, workers=2),
         lambda: stochmodel.run("sis", runs=runs, seed=1, workers=1),
         lambda: stochmodel.run("sis", runs=runs, seed=1, workers=1, at=[100]),
-        rounds=1,
+        rounds=2,
     )
     detail = f"{points:.1f} s and {whole:.1f} s for {events:.2g} events; with one output time, {bare:.1f} s"
     report("1,000 points of 1,000 runs / one run", points / whole, detail, at_most=1.3)
@@ -41,7 +41,7 @@ def beside_run() -> None:
 
 def large_points() -> None:
     vary = {"R0": [1.4, 1.5, 1.6]}
-    one, two = best_times(*(sweeping("sis", vary, runs=200_000, workers=n) for n in (1, 2)), rounds=1)
+    one, two = best_times(*(sweeping("sis", vary, runs=200_000, workers=n) for n in (1, 2)), rounds=3)
     report("two workers, 3 points of 200,000 runs", one / two, f"{one:.1f} s and {two:.1f} s", at_least=1.7)
 
 

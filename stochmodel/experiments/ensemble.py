@@ -191,7 +191,8 @@ def _batch(runner: Runner, times: Floats, span: tuple[int, int], pulse: Pulse) -
         list(model.outcomes.values()), block.constants, runs.state.T, runs.end, tracked=runs.tracked.T
     )
     outcomes = {name: np.broadcast_to(v, block.count) for name, v in zip(model.outcomes, values, strict=True)}
-    ended = [int(np.count_nonzero(runs.ending == ending)) for ending in Ending]
+    endings = runs.ending.astype(np.int8)  # one pass over a column that lies far apart
+    ended = [int(np.count_nonzero(endings == ending.value)) for ending in Ending]
     return Batch(block.first, block.count, series, outcomes, runs.events, ended)
 
 
@@ -238,6 +239,8 @@ def _from_cluster(
 def _check_counts(model: Model, runs: Runs) -> None:
     """A count that grows by ones sticks at 2^53, so being there is a fault already."""
     for variable, counts in zip(model.variables, runs.state.T, strict=True):
-        if variable.role == "compartment" and np.any((counts >= limits.COUNT) & (runs.events > 0)):
+        if variable.role != "compartment" or counts.max() < limits.COUNT:
+            continue
+        if runs.events[counts >= limits.COUNT].any() or counts.max() > limits.COUNT:
             message = f"'{variable.name}' reached 2^53, where counts stop being exact"
             raise RunError(message, variable.place, "Shorten the run, or use --method ode.")

@@ -4,13 +4,11 @@ import re
 
 import pytest
 from pairings.page import PAGE, attempt, page, trials
-from pairings.samples import KINDS, samples
+from pairings.samples import KINDS
 
 import stochmodel
 from stochmodel.compiler.model import Feature
 from stochmodel.runners.registry import METHODS, RUNNERS, methods_for, runner_for
-
-CASES = [(kind, feature) for kind in KINDS for feature in samples(kind)]
 
 
 def refused(result):
@@ -22,9 +20,8 @@ def valid_models():
     return [model for model in models if not refused(model)]
 
 
-@pytest.mark.parametrize(("kind", "feature"), CASES)
-def test_a_refusal_names_its_line_and_a_way_that_works(kind, feature):
-    path, results = trials(kind)[feature]
+def check_refusals(path, results):
+    """Each names its line, and a way that works."""
     loads = not refused(attempt(stochmodel.load, path))
     for result in results.values():
         if not refused(result):
@@ -40,9 +37,8 @@ def test_a_refusal_names_its_line_and_a_way_that_works(kind, feature):
             assert not any(refused(results[way]) for way in named), problem.hint
 
 
-@pytest.mark.parametrize(("kind", "feature"), CASES)
-def test_sweep_and_compare_take_what_run_and_analyze_take(kind, feature):
-    path, results = trials(kind)[feature]
+def check_sweep_and_compare(path, results):
+    """They take what run and analyze take, and give the same."""
     working = {method for method in (*METHODS, "exact") if not refused(results[method])}
     for method in (*METHODS, "exact"):
         options = {} if method == "exact" else {"runs": 20, "seed": 1}
@@ -58,6 +54,13 @@ def test_sweep_and_compare_take_what_run_and_analyze_take(kind, feature):
     if working:
         comparison = stochmodel.compare(path, runs=1000, seed=1, workers=1)
         assert set(comparison.methods) == working and comparison.agree is not False
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("check", [check_refusals, check_sweep_and_compare])
+def test_every_pairing(kind, check):
+    for path, results in trials(kind).values():
+        check(path, results)
 
 
 def test_the_samples_reach_every_feature_and_runner():
