@@ -16,6 +16,20 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# The generated models compile every runner. Meanwhile other workers take tests that need few of them.
+FIRST = ("test_generated_models.py", "markov", "limit", "laws", "inputs", "platforms", "core", "chains")
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # xdist would put the longest files first
+
+
+def pytest_collection_modifyitems(items):
+    def turn(item):
+        return next((k for k, name in enumerate(FIRST) if name in item.path.parts[-2:]), len(FIRST))
+
+    items.sort(key=turn)
+
 
 @pytest.fixture
 def model_file(tmp_path, monkeypatch):
