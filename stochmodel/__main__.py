@@ -10,8 +10,8 @@ from contextlib import suppress
 def start() -> None:
     # Imports make many objects that live on, and collecting among them is a tenth of a short command.
     gc.set_threshold(700_000)
-    codes: list[int] = []
-    atexit.register(_leave, codes)  # first, so that it runs last
+    code: int | str | None = None
+    atexit.register(lambda: _leave(code))  # first, so that it runs last
     try:
         from stochmodel.cli.app import main
 
@@ -19,13 +19,13 @@ def start() -> None:
     except KeyboardInterrupt:  # during the imports
         sys.exit(130)
     except SystemExit as end:
-        codes += [end.code] if isinstance(end.code, int) else []
+        code = end.code
         raise
 
 
-def _leave(codes: list[int]) -> None:
+def _leave(code: int | str | None) -> None:
     """Every file is closed by now, and freeing each module in turn would take another tenth."""
-    for code in codes:
+    if isinstance(code, int):
         with suppress(AttributeError, OSError, ValueError):  # a stream may be missing or closed
             sys.stdout.flush()
             sys.stderr.flush()

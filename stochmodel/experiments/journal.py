@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from stochmodel.errors import Place, RunError, UsageError
+from stochmodel.errors import Place, RunError, UsageError, reason
 
 _SYNC_SECONDS = 2.0
 
@@ -33,7 +33,7 @@ class Journal:
                     self.lines.append(entry)
                     self._length += len(line)
         except OSError as error:
-            raise UsageError(f"cannot be written: {_reason(error)}", Place(str(self.path))) from None
+            raise UsageError(f"cannot be written: {reason(error)}", Place(str(self.path))) from None
 
     def _open(self) -> None:
         self._file = self.path.open("ab", buffering=0)
@@ -89,7 +89,7 @@ class Journal:
         try:
             yield
         except OSError as error:
-            raise RunError(f"could not be written: {_reason(error)}", Place(str(self.path))) from None
+            raise RunError(f"could not be written: {reason(error)}", Place(str(self.path))) from None
 
 
 def _parsed(line: bytes) -> Any:
@@ -97,7 +97,3 @@ def _parsed(line: bytes) -> Any:
         return json.loads(line)
     except (ValueError, RecursionError):
         return None
-
-
-def _reason(error: OSError) -> str:
-    return (error.strerror or str(error)).lower()

@@ -81,19 +81,16 @@ def jit(function: Callable[P, R]) -> Loop[P, R]:
     return Loop(function, _OPTIONS)
 
 
-def jitable(function: F) -> F:
-    """Mark a helper of loops. It stays a plain function, and is compiled into the loops that call it."""
-    _unregistered.append((function, _OPTIONS))
-    return function
-
-
 def lean_loop(function: Callable[P, R]) -> Loop[P, R]:
     """Like `jit`, for a loop that allocates nothing."""
     return Loop(function, _LEAN)
 
 
 def lean(function: F) -> F:
-    """Like `jitable`, for a helper that allocates nothing and returns no array."""
+    """Mark a helper that allocates nothing and returns no array.
+
+    It stays a plain function, and is compiled into the loops that call it.
+    """
     _unregistered.append((function, _LEAN))
     return function
 
